@@ -9,7 +9,8 @@ CREATE TABLE outbox (
     removed boolean NOT NULL,
     rows json NOT NULL
 );
-ALTER TABLE outbox ALTER rows SET STORAGE EXTERNAL; -- short-lived: not worth compressing
+-- Short-lived: not worth compressing, nor moving out of line while it fits.
+ALTER TABLE outbox ALTER rows SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
 
 CREATE FUNCTION journal_change() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -186,33 +187,32 @@ CREATE TABLE repairs (
     queued_at timestamptz NOT NULL DEFAULT now()
 );
 
--- Records the wanted manifests, and queues the repair of those that lack a fragment or want local copies.
--- Objects that share a blob may commit apart, so a manifest that is already here is left as it is.
-CREATE FUNCTION add_blobs(manifests jsonb, wanted uuid[]) RETURNS void LANGUAGE plpgsql AS $$
+-- Records manifests, given in the order of their ids, and queues the repair of those that lack a fragment
+-- or want local copies. Objects that share a blob may commit apart, so one that is here is left as it is.
+CREATE FUNCTION add_blobs(manifests jsonb) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    m record;
 BEGIN
-    WITH given AS (
-        SELECT * FROM jsonb_to_recordset(manifests) AS m (
+    FOR m IN
+        SELECT * FROM jsonb_to_recordset(manifests) AS given (
             id uuid, length bigint, data integer, parity integer, share_len integer, keyed boolean,
             class text, digests text, places jsonb)
-        WHERE id = ANY (wanted)
-    ), added AS (
+    LOOP
         INSERT INTO blobs (id, length, data, parity, share_len, keyed, class, digests)
-        SELECT id, length, data, parity, share_len, keyed, class, decode(digests, 'hex')
-        FROM given ORDER BY id
-        ON CONFLICT DO NOTHING RETURNING id
-    ), placed AS (
+        VALUES (m.id, m.length, m.data, m.parity, m.share_len, m.keyed, m.class, decode(m.digests, 'hex'))
+        ON CONFLICT DO NOTHING;
+        CONTINUE WHEN NOT FOUND;
         INSERT INTO places (blob, tick, nonce, fragment, backend)
-        SELECT id, p.tick, p.nonce, p.fragment, p.backend
-        FROM added JOIN given USING (id),
-            jsonb_to_recordset(given.places) AS p (tick bigint, nonce bigint, fragment integer, backend integer)
-    )
-    INSERT INTO repairs (blob)
-    SELECT id FROM added JOIN given USING (id)
-    WHERE jsonb_array_length(given.places) < data + parity
-        OR class IN (SELECT name FROM classes WHERE spec @> '{"local_copies": true}')
-        -- Repair queued that backend's blobs when it gave it up, before this one was there.
-        OR EXISTS (SELECT FROM jsonb_to_recordset(given.places) AS p (backend integer)
-                   JOIN repair_conditions USING (backend) WHERE condition = 'lost');
+        SELECT m.id, p.* FROM jsonb_to_recordset(m.places) AS p (tick bigint, nonce bigint, fragment integer, backend integer);
+        IF jsonb_array_length(m.places) < m.data + m.parity
+            OR EXISTS (SELECT FROM classes WHERE name = m.class AND spec @> '{"local_copies": true}')
+            -- Repair queued that backend's blobs when it gave it up, before this one was there.
+            OR EXISTS (SELECT FROM repair_conditions WHERE condition = 'lost'
+                       AND m.places @> jsonb_build_array(jsonb_build_object('backend', backend)))
+        THEN
+            INSERT INTO repairs (blob) VALUES (m.id);
+        END IF;
+    END LOOP;
 END $$;
 
 -- Takes the references of new contents, given as [{id, lease, tick, extents: [[blob, start, length]]}],
@@ -220,9 +220,9 @@ END $$;
 CREATE FUNCTION attach_contents(contents jsonb, new_blobs jsonb) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM hold_leases(contents);
-    PERFORM add_blobs(new_blobs, ARRAY(
-        SELECT DISTINCT (e ->> 0)::uuid
-        FROM jsonb_array_elements(contents) c, jsonb_array_elements(c -> 'extents') e));
+    PERFORM add_blobs(jsonb_agg(manifest)) FROM jsonb_array_elements(new_blobs) manifest
+    WHERE manifest ->> 'id' = ANY (ARRAY(
+        SELECT e ->> 0 FROM jsonb_array_elements(contents) c, jsonb_array_elements(c -> 'extents') e));
     INSERT INTO extents (content, position, blob, start, length)
     SELECT c.id, e.position, (e.value ->> 0)::uuid, (e.value ->> 1)::bigint, (e.value ->> 2)::bigint
     FROM jsonb_to_recordset(contents) AS c (id uuid, extents jsonb),
@@ -234,12 +234,7 @@ BEGIN
     DELETE FROM extents WHERE content = ANY (contents);
 END $$;
 
--- A content's extents as [[blob, start, length]], in the snapshot of the calling statement.
-CREATE FUNCTION content_extents(wanted uuid) RETURNS json LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN (SELECT coalesce(json_agg(json_build_array(blob, start, length) ORDER BY position), '[]')
-            FROM extents WHERE content = wanted);
-END $$;
+CREATE TYPE extent AS (blob uuid, start bigint, length bigint);
 
 CREATE FUNCTION blob_manifest(wanted uuid) RETURNS json LANGUAGE plpgsql STABLE STRICT AS $$
 BEGIN
@@ -250,4 +245,9 @@ BEGIN
             'places', (SELECT coalesce(json_agg(places ORDER BY fragment, backend), '[]')
                        FROM places WHERE blob = wanted))
         FROM blobs WHERE id = wanted);
+END $$;
+
+CREATE FUNCTION first_manifest(wanted uuid) RETURNS json LANGUAGE plpgsql STABLE STRICT AS $$
+BEGIN
+    RETURN (SELECT blob_manifest(blob) FROM extents WHERE content = wanted AND position = 1);
 END $$;

@@ -13,7 +13,14 @@ CREATE TABLE backends (
 CREATE UNIQUE INDEX backends_by_name ON backends (name) WHERE NOT replaced;
 SELECT journal_table('backends');
 
-ALTER TABLE places ADD FOREIGN KEY (backend) REFERENCES backends;
+-- Only a marked backend is given fragments. This does the work of a foreign key from places, which
+-- would have every commit lock the same few rows.
+CREATE FUNCTION keep_marked_backend() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE EXCEPTION 'a backend that has had its marker cannot be deleted';
+END $$;
+CREATE TRIGGER keep_marked BEFORE DELETE ON backends
+    FOR EACH ROW WHEN (OLD.marked) EXECUTE FUNCTION keep_marked_backend();
 
 CREATE TABLE classes (
     name text COLLATE "C" PRIMARY KEY,

@@ -47,7 +47,7 @@ SELECT journal_table('owner_quotas');
 
 CREATE TABLE versions (
     -- Falls with time, so that a key's newest version sorts first, and is the version's id. In a bucket
-    -- that has never been versioned it is the greatest bigint, and an overwrite updates the row in place.
+    -- that has never been versioned it is the greatest bigint.
     rank bigint NOT NULL,
     size bigint NOT NULL,
     modified_at timestamptz NOT NULL,
@@ -209,7 +209,6 @@ CREATE TRIGGER guard_lock BEFORE UPDATE OR DELETE ON versions
 CREATE TYPE change AS (
     action text,
     version versions,
-    plain boolean, -- a put without conditions, whose key occurs once in the batch
     target bigint, -- as for find_version
     if_match text[], -- empty matches any object
     if_none_match text[],
@@ -492,48 +491,18 @@ BEGIN
     END CASE;
 END $$;
 
--- The common case in one statement: unconditional puts of distinct keys into a bucket that has neither
--- versioning nor a quota. Returns the contents to release.
-CREATE FUNCTION put_plain(b integer, batch change[], moment timestamptz) RETURNS uuid[] LANGUAGE plpgsql AS $$
-DECLARE
-    released uuid[];
-    more_objects bigint;
-    more_bytes bigint;
-BEGIN
-    WITH given AS (
-        SELECT (c.version).* FROM unnest(batch) c WHERE c.plain AND (c.version).bucket = b
-    ), written AS (
-        INSERT INTO versions (
-            bucket, key, rank, is_null, is_marker, modified_at,
-            size, expires_at, content, etag, class, owner, checksum, details, tags, acl, parts, seal, properties)
-        SELECT b, key, 9223372036854775807, true, false, moment,
-            size, expires_at, content, etag, class, owner, checksum, details, tags, acl, parts, seal, properties
-        FROM given
-        ON CONFLICT (bucket, key, rank) DO UPDATE
-        SET (modified_at, size, expires_at, content, etag, class, owner, checksum, details, tags, acl, parts, seal,
-                properties) = (
-            moment, excluded.size, excluded.expires_at, excluded.content, excluded.etag, excluded.class,
-            excluded.owner, excluded.checksum, excluded.details, excluded.tags, excluded.acl, excluded.parts,
-            excluded.seal, excluded.properties)
-    )
-    SELECT array_agg(replaced.content), count(*) - count(replaced.content), sum(given.size - coalesce(replaced.size, 0))
-    INTO released, more_objects, more_bytes
-    FROM given LEFT JOIN LATERAL find_version(b, given.key, NULL) replaced ON true;
-    IF more_objects <> 0 OR more_bytes <> 0 THEN
-        PERFORM add_usage(b, more_objects, more_bytes, 0);
-    END IF;
-    RETURN released;
-END $$;
+CREATE FUNCTION key_lock(b integer, k bytea) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
+    SELECT hashtextextended(encode(k, 'escape'), b)
+$$;
 
--- Every write to a key goes through here. Changes to one key take effect in the order given, and one
+-- Any write to a key can go through here. Changes to one key take effect in the order given, and one
 -- that is refused leaves the others alone. `contents` and `new_blobs` are as for attach_contents.
 --
 -- The planner settings, here and below, hold for all that the function calls. They make one plan, by
 -- index, serve a table from empty to any size.
 CREATE FUNCTION apply_changes(changes jsonb, contents jsonb, new_blobs jsonb)
 RETURNS TABLE (
-    item bigint, refused text, new_rank bigint, null_id boolean, marker boolean, modified timestamptz,
-    mode text, until timestamptz)
+    refused text, new_rank bigint, null_id boolean, marker boolean, modified timestamptz, mode text, until timestamptz)
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 DECLARE
@@ -541,71 +510,44 @@ DECLARE
     touched record;
     b buckets;
     limited integer[];
-    simple integer[];
-    one_by_one boolean := false;
-    moment timestamptz;
     c change;
     e effect;
     released uuid[];
     unused uuid[];
 BEGIN
     FOR touched IN
-        SELECT (version).bucket AS id, bool_or(plain) AS any_plain, bool_and(plain) AS all_plain,
-            bool_or(action IN ('put', 'move', 'part')) AS grows
+        SELECT (version).bucket AS id, bool_or(action IN ('put', 'move', 'part')) AS grows
         FROM unnest(batch) GROUP BY 1 ORDER BY 1
     LOOP
         PERFORM pg_advisory_xact_lock_shared(x'53747242'::integer, touched.id);
         SELECT * INTO b FROM buckets WHERE id = touched.id;
         IF touched.grows AND has_quota(b) THEN
             limited := limited || hashtext(b.owner);
-        ELSIF touched.any_plain AND b.versioning = 'off' THEN
-            simple := simple || b.id;
-            CONTINUE WHEN touched.all_plain;
         END IF;
-        one_by_one := true;
     END LOOP;
     IF limited IS NOT NULL THEN
         PERFORM pg_advisory_xact_lock(x'53747251'::integer, hash) FROM unnest(limited) hash ORDER BY hash;
     END IF;
     PERFORM pg_advisory_xact_lock(hash)
-    FROM (
-        SELECT hashtextextended(encode(unnest(ARRAY[(version).key, (source).key]), 'escape'), (version).bucket)
-        FROM unnest(batch)
-    ) keys (hash)
+    FROM (SELECT key_lock((version).bucket, unnest(ARRAY[(version).key, (source).key])) FROM unnest(batch)) keys (hash)
     WHERE hash IS NOT NULL
     ORDER BY hash;
 
-    moment := clock_timestamp();
-    FOR i IN 1 .. coalesce(cardinality(simple), 0) LOOP
-        released := released || put_plain(simple[i], batch, moment);
+    FOREACH c IN ARRAY batch LOOP
+        e := apply_change(c);
+        released := released || e.released;
+        refused := e.refusal;
+        IF refused IS NOT NULL THEN
+            unused := unused || (c.version).content;
+        END IF;
+        new_rank := (e.version).rank;
+        null_id := (e.version).is_null;
+        marker := (e.version).is_marker;
+        modified := (e.version).modified_at;
+        mode := (e.version).lock_mode;
+        until := (e.version).retain_until;
+        RETURN NEXT;
     END LOOP;
-    -- Item 0 stands for every change that has no row of its own.
-    item := 0;
-    new_rank := 9223372036854775807;
-    null_id := true;
-    marker := false;
-    modified := moment;
-    RETURN NEXT;
-
-    IF one_by_one THEN
-        FOREACH c IN ARRAY batch LOOP
-            item := item + 1;
-            CONTINUE WHEN c.plain AND (c.version).bucket = ANY (simple);
-            e := apply_change(c);
-            released := released || e.released;
-            refused := e.refusal;
-            IF refused IS NOT NULL THEN
-                unused := unused || (c.version).content;
-            END IF;
-            new_rank := (e.version).rank;
-            null_id := (e.version).is_null;
-            marker := (e.version).is_marker;
-            modified := (e.version).modified_at;
-            mode := (e.version).lock_mode;
-            until := (e.version).retain_until;
-            RETURN NEXT;
-        END LOOP;
-    END IF;
 
     IF unused IS NOT NULL THEN
         SELECT jsonb_agg(content) INTO contents FROM jsonb_array_elements(contents) content
@@ -619,6 +561,66 @@ BEGIN
     IF released <> '{}' THEN
         PERFORM release_contents(released);
     END IF;
+END $$;
+
+-- A put without conditions, of an object that has at most one extent.
+CREATE TYPE plain_put AS (
+    bucket integer, key bytea, size bigint, expires_at timestamptz, content uuid, etag text, class text, owner text,
+    checksum text, details text, tags text, acl text, seal text, blob uuid, start bigint, length bigint
+);
+
+-- The common case, in a fixed number of statements: plain puts of distinct keys. `touched` are their buckets,
+-- ascending. Returns the objects' time, or NULL, having written nothing, if a bucket is gone or has
+-- versioning or a quota.
+CREATE FUNCTION put_objects(touched integer[], puts plain_put[], operations jsonb, new_blobs jsonb)
+RETURNS timestamptz LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
+DECLARE
+    b integer;
+    moment timestamptz;
+    replaced bytea[];
+    released uuid[];
+    more_objects bigint;
+    more_bytes bigint;
+BEGIN
+    FOREACH b IN ARRAY touched LOOP
+        PERFORM pg_advisory_xact_lock_shared(x'53747242'::integer, b);
+        PERFORM FROM buckets WHERE id = b AND versioning = 'off' AND NOT has_quota(buckets);
+        IF NOT FOUND THEN
+            RETURN NULL;
+        END IF;
+    END LOOP;
+    PERFORM pg_advisory_xact_lock(key_lock(bucket, key)) FROM unnest(puts) ORDER BY key_lock(bucket, key);
+    moment := clock_timestamp();
+
+    FOREACH b IN ARRAY touched LOOP
+        SELECT array_agg(former.key) FILTER (WHERE former.key IS NOT NULL),
+            array_agg(former.content) FILTER (WHERE former.key IS NOT NULL),
+            count(*) FILTER (WHERE former.key IS NULL), sum(put.size - coalesce(former.size, 0))
+        INTO replaced, released, more_objects, more_bytes
+        FROM unnest(puts) put LEFT JOIN LATERAL (
+            SELECT key, content, size FROM versions WHERE bucket = b AND key = put.key LIMIT 1) former ON true
+        WHERE put.bucket = b;
+        IF replaced IS NOT NULL THEN
+            DELETE FROM versions WHERE bucket = b AND key = ANY (replaced);
+            PERFORM release_contents(released);
+        END IF;
+        IF more_objects <> 0 OR more_bytes <> 0 THEN
+            PERFORM add_usage(b, more_objects, more_bytes, 0);
+        END IF;
+    END LOOP;
+    INSERT INTO versions (
+        rank, is_null, is_marker, modified_at,
+        bucket, key, size, expires_at, content, etag, class, owner, checksum, details, tags, acl, seal)
+    SELECT 9223372036854775807, true, false, moment,
+        bucket, key, size, expires_at, content, etag, class, owner, checksum, details, tags, acl, seal
+    FROM unnest(puts);
+
+    PERFORM hold_leases(operations);
+    PERFORM add_blobs(new_blobs);
+    INSERT INTO extents (content, position, blob, start, length)
+    SELECT content, 1, blob, start, length FROM unnest(puts) WHERE blob IS NOT NULL;
+    RETURN moment;
 END $$;
 
 -- Returns when the upload began, or NULL if the bucket is gone.
@@ -650,25 +652,9 @@ BEGIN
     RETURN true;
 END $$;
 
--- Many lookups of a bucket and perhaps a version, in one snapshot. The settings come only if their
--- revision is not the one that the gateway knows. The manifest is that of the first extent's blob.
-CREATE FUNCTION look_up(
-    names text[], known bigint[], keys bytea[], wanted bigint[], with_extents boolean[], with_manifests boolean)
-RETURNS TABLE (item bigint, settings jsonb, version versions, extents json, manifest json)
-LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
+CREATE FUNCTION bucket_settings(wanted integer) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN QUERY
-    SELECT ask.position,
-        CASE WHEN (found.b).revision IS DISTINCT FROM ask.revision
-            THEN to_jsonb(found.b) || jsonb_build_object('has_quota', has_quota(found.b)) END,
-        v, CASE WHEN ask.extents AND v.content IS NOT NULL THEN content_extents(v.content) END,
-        CASE WHEN with_manifests AND ask.extents
-            THEN blob_manifest((SELECT e.blob FROM extents e WHERE e.content = v.content AND e.position = 1)) END
-    FROM unnest(names, known, keys, wanted, with_extents)
-            WITH ORDINALITY AS ask (name, revision, key, rank, extents, position)
-        JOIN LATERAL (SELECT b FROM buckets b WHERE b.name = ask.name LIMIT 1) found ON true
-        LEFT JOIN LATERAL find_version((found.b).id, ask.key, ask.rank) v ON true;
+    RETURN (SELECT to_jsonb(b) || jsonb_build_object('has_quota', has_quota(b)) FROM buckets b WHERE id = wanted);
 END $$;
 
 -- The part of `k` up to and including the first delimiter after the prefix, if there is one.

@@ -153,13 +153,13 @@ END $$;
 
 CREATE FUNCTION fence_change() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    IF current_setting('strew.migrating', true) = 'on' THEN
+    IF 'on' IN (current_setting('strew.migrating', true), current_setting('strew.passed_fence', true)) THEN
         RETURN NEW;
     ELSIF NEW.relation IN ('store', 'backends', 'classes') THEN
         -- These may have to change before the journal can be reached at all.
         PERFORM require_vouched() FROM journal_fence WHERE behind IS NOT NULL;
     ELSE
-        PERFORM require_vouched();
+        PERFORM require_vouched(), set_config('strew.passed_fence', 'on', true); -- for this transaction
     END IF;
     RETURN NEW;
 END $$;

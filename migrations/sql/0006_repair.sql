@@ -57,7 +57,7 @@ DECLARE
     pack uuid := manifest ->> 'id';
 BEGIN
     PERFORM hold_leases(jsonb_build_array(operation));
-    PERFORM add_blobs(jsonb_build_array(manifest), ARRAY[pack]);
+    PERFORM add_blobs(jsonb_build_array(manifest));
     DELETE FROM sparse_blobs WHERE blob IN (SELECT (m -> 'from' ->> 0)::uuid FROM jsonb_array_elements(moves) m);
     UPDATE extents SET blob = pack, start = extents.start - move.start + move.destination
     FROM (

@@ -167,7 +167,14 @@ impl Root {
         if file.is_marker() || file.is_probe() {
             return self.open_folder(&Path::root()).map_err(|errno| self.error(&Path::root(), errno));
         }
-        file.parent().descent().into_iter().try_fold(self.open_marked()?, |parent, folder| {
+        let (root, folder) = (self.open_marked()?, file.parent());
+        if self.follows_links
+            && self.durable.contains(&folder)
+            && let Ok(opened) = self.open_below(&root, folder.as_str())
+        {
+            return Ok(opened);
+        }
+        folder.descent().into_iter().try_fold(root, |parent, folder| {
             self.enter(&parent, &folder).map_err(|errno| self.error(&folder, errno))
         })
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use deadpool::managed::QueueMode;
 use deadpool_postgres::{Client, Hook, HookError, Manager, Pool, Runtime};
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
@@ -10,7 +11,9 @@ use crate::error::with_causes;
 use crate::tls::TlsOptions;
 use crate::{Error, Result};
 
-const POOL_SIZE: usize = 16;
+const POOL_SIZE: usize = 14;
+/// How many batches of lookups can run at once.
+pub const LOOKUP_LANES: usize = 2;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_WAIT: Duration = Duration::from_secs(20);
 /// How long a silent server is waited for.
@@ -26,6 +29,13 @@ const SESSION: &str = "
     SET bytea_output = 'hex';
     SET jit = off;";
 
+/// Makes one plan, by index, serve a table from empty to any size. Functions state the same for themselves,
+/// but calling one would cost a lookup a third more.
+const BY_INDEX: &str = "
+    SET plan_cache_mode = force_generic_plan;
+    SET enable_seqscan = off;
+    SET enable_bitmapscan = off;";
+
 pub(crate) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// A handle on the catalog's database. Clones share its connections.
@@ -34,6 +44,7 @@ pub struct Catalog {
     pool: Pool,
     /// Kept apart so that a busy gateway can still renew its lease.
     heartbeat: Pool,
+    lookups: Pool,
 }
 
 /// How the connection pool is being used.
@@ -66,19 +77,27 @@ impl Catalog {
             config.application_name("strew");
         }
         let connector = tls.connector()?;
-        let pool = |size| {
+        let pool = |size, settings: &'static str| {
             Pool::builder(Manager::new(config.clone(), connector.clone()))
                 .max_size(size)
+                // The server process that was used last has its plans ready, and the processor's cache.
+                .queue_mode(QueueMode::Lifo)
                 .runtime(Runtime::Tokio1)
                 .create_timeout(Some(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT)))
                 .wait_timeout(Some(POOL_WAIT))
-                .post_create(Hook::async_fn(|client, _| {
-                    Box::pin(async move { client.batch_execute(SESSION).await.map_err(HookError::Backend) })
+                .post_create(Hook::async_fn(move |client, _| {
+                    Box::pin(async move {
+                        client.batch_execute(&[SESSION, settings].concat()).await.map_err(HookError::Backend)
+                    })
                 }))
                 .build()
                 .map_err(|error| Error::BadUrl { cause: error.to_string() })
         };
-        Ok(Self { pool: pool(POOL_SIZE)?, heartbeat: pool(1)? })
+        Ok(Self {
+            pool: pool(POOL_SIZE, "")?,
+            heartbeat: pool(1, "")?,
+            lookups: pool(LOOKUP_LANES, BY_INDEX)?,
+        })
     }
 
     /// Succeeds when the database answers, however busy the pool is.
@@ -90,15 +109,16 @@ impl Catalog {
     pub fn close(&self) {
         self.pool.close();
         self.heartbeat.close();
+        self.lookups.close();
     }
 
     pub fn pool_status(&self) -> PoolStatus {
-        let status = self.pool.status();
+        let (general, lookups) = (self.pool.status(), self.lookups.status());
         PoolStatus {
-            limit: status.max_size,
-            open: status.size,
-            idle: status.available,
-            waiting: status.waiting,
+            limit: general.max_size + lookups.max_size,
+            open: general.size + lookups.size,
+            idle: general.available + lookups.available,
+            waiting: general.waiting + lookups.waiting,
         }
     }
 
@@ -111,11 +131,19 @@ impl Catalog {
         Ok(self.heartbeat.get().await?)
     }
 
+    pub(crate) async fn lookup_client(&self) -> Result<Client> {
+        Ok(self.lookups.get().await?)
+    }
+
     /// Runs one prepared statement as a transaction, again if it loses a deadlock.
     pub(crate) async fn query(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
-        let client = self.client().await?;
-        let statement = client.prepare_cached(sql).await?;
-        retry_contended(|| async { Ok(client.query(&statement, params).await?) }).await
+        // Boxed, or each request's future would be the larger for every query that it might make.
+        Box::pin(async {
+            let client = self.client().await?;
+            let statement = client.prepare_cached(sql).await?;
+            retry_contended(|| async { Ok(client.query(&statement, params).await?) }).await
+        })
+        .await
     }
 
     pub(crate) async fn query_opt(&self, sql: &str, params: Params<'_>) -> Result<Option<Row>> {

@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use tokio_postgres::types::{FromSql, Type};
 use uuid::Uuid;
 
 use crate::blobs::{BlobId, Manifest};
 use crate::leases::Hold;
+use crate::record::{Fields, Outcome};
 
 /// A byte range of a blob. As JSON it is `[blob, start, length]`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +29,18 @@ impl From<(BlobId, u64, u64)> for Extent {
 impl From<Extent> for (BlobId, u64, u64) {
     fn from(extent: Extent) -> Self {
         (extent.blob, extent.start, extent.length)
+    }
+}
+
+impl<'a> FromSql<'a> for Extent {
+    fn from_sql(_: &Type, raw: &'a [u8]) -> Outcome<Self> {
+        let mut fields = Fields::of(raw)?;
+        let (blob, start, length): (_, i64, i64) = (fields.take()?, fields.take()?, fields.take()?);
+        Ok(Self { blob, start: start.try_into()?, length: length.try_into()? })
+    }
+
+    fn accepts(ty: &Type) -> bool {
+        ty.name() == "extent"
     }
 }
 

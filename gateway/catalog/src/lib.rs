@@ -19,10 +19,11 @@ pub mod leases;
 mod migrate;
 pub mod namespace;
 pub mod private;
+mod record;
 pub mod repair;
 pub mod testing;
 mod tls;
 
-pub use connect::{Catalog, PoolStatus};
+pub use connect::{Catalog, LOOKUP_LANES, PoolStatus};
 pub use error::{Error, Result};
 pub use strew_migrations::LATEST as SCHEMA_VERSION;

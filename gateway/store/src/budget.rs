@@ -17,7 +17,7 @@ const SMALL: u64 = 640 << 10;
 /// Under the 60 s after which clients give up.
 const PATIENCE: Duration = Duration::from_secs(45);
 /// The budget for each transfer that may both read and write at one time.
-const RELAY: u64 = 16 << 20;
+const RELAY: u64 = 24 << 20;
 const UNIT: u64 = 1 << 10;
 
 static LIMIT: LazyLock<IntGauge> =
@@ -65,7 +65,8 @@ impl Budget {
         LazyLock::force(&RESERVED);
         LazyLock::force(&REFUSALS);
         let relays = Arc::new(Semaphore::new((bytes / RELAY).clamp(1, 1 << 20) as usize));
-        Self { small: Pool::new(bytes / 8), large: Pool::new(bytes - bytes / 8), relays }
+        // A quarter is left for connections that wait, idle buffers, and what the allocator has yet to return.
+        Self { small: Pool::new(bytes / 8), large: Pool::new(bytes / 8 * 5), relays }
     }
 
     /// Waits in turn for `bytes`, and gives up with [`Error::SlowDown`].
@@ -164,7 +165,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_full_budget_slows_large_transfers_and_still_serves_small_ones() {
         let budget = Budget::new(8 * MIB);
-        let held = budget.reserve(7 * MIB).await.unwrap();
+        let held = budget.reserve(5 * MIB).await.unwrap();
         assert!(matches!(budget.reserve(MIB).await, Err(Error::SlowDown)));
         assert!(budget.reserve(4096).now_or_never().unwrap().is_ok());
         drop(held);
@@ -176,9 +177,9 @@ mod tests {
         let budget = Budget::new(8 * MIB);
         let window = Window::open(&budget, MIB, 8, 0).await.unwrap();
         let mut slots: Vec<_> = std::iter::from_fn(|| window.slot().now_or_never()).collect();
-        assert_eq!(slots.len(), 3);
+        assert_eq!(slots.len(), 2);
         slots.clear();
-        let _others = budget.reserve(6 * MIB).await.unwrap();
+        let _others = budget.reserve(4 * MIB).await.unwrap();
         assert_eq!(std::iter::from_fn(|| window.slot().now_or_never()).collect::<Vec<_>>().len(), 1);
     }
 }

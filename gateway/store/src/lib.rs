@@ -6,6 +6,7 @@
 pub mod access;
 pub mod blob;
 mod budget;
+mod buffer;
 pub mod content;
 mod error;
 pub mod fleet;

@@ -1,7 +1,5 @@
 //! Writes to keys. Any number of them commit together, each succeeding or refused on its own.
 
-use std::collections::HashMap;
-
 use jiff::Timestamp;
 use serde::Serialize;
 use tokio_postgres::Row;
@@ -67,26 +65,6 @@ pub struct Change {
     pub request: Option<String>,
 }
 
-impl Change {
-    fn key(&self) -> (i32, &str) {
-        (self.version.bucket, &self.version.key)
-    }
-
-    fn is_unconditional_put(&self) -> bool {
-        self.action == Action::Put
-            && self.if_match.is_none()
-            && self.if_none_match.is_none()
-            && self.upload.is_none()
-    }
-}
-
-#[derive(Serialize)]
-struct Item<'a> {
-    #[serde(flatten)]
-    change: &'a Change,
-    plain: bool,
-}
-
 /// Why a change wrote nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
@@ -114,7 +92,7 @@ pub struct Applied {
 }
 
 fn outcome(row: &Row) -> Result<Result<Applied, Refusal>> {
-    Ok(match row.try_get(1)? {
+    Ok(match row.try_get(0)? {
         Some("no_bucket") => Err(Refusal::NoBucket),
         Some("no_key") => Err(Refusal::NoKey),
         Some("no_upload") => Err(Refusal::NoUpload),
@@ -125,12 +103,12 @@ fn outcome(row: &Row) -> Result<Result<Applied, Refusal>> {
         Some("stale") => Err(Refusal::Stale),
         Some(_) => return Err(malformed("refusal")),
         None => Ok(Applied {
-            rank: row.try_get(2)?,
-            is_null: row.try_get::<_, Option<bool>>(3)?.unwrap_or_default(),
-            is_marker: row.try_get::<_, Option<bool>>(4)?.unwrap_or_default(),
-            modified_at: row.optional_time(5)?,
-            lock_mode: LockMode::read(row, 6)?,
-            retain_until: row.optional_time(7)?,
+            rank: row.try_get(1)?,
+            is_null: row.try_get::<_, Option<bool>>(2)?.unwrap_or_default(),
+            is_marker: row.try_get::<_, Option<bool>>(3)?.unwrap_or_default(),
+            modified_at: row.optional_time(4)?,
+            lock_mode: LockMode::read(row, 5)?,
+            retain_until: row.optional_time(6)?,
         }),
     })
 }
@@ -142,23 +120,12 @@ impl Catalog {
         changes: &[&Change],
         contents: &[&Attachment],
     ) -> Result<Vec<Result<Applied, Refusal>>> {
-        let mut occurrences = HashMap::<_, usize>::with_capacity(changes.len());
-        for change in changes {
-            *occurrences.entry(change.key()).or_default() += 1;
-        }
-        let plain = |change: &Change| change.is_unconditional_put() && occurrences[&change.key()] == 1;
-        let items: Vec<_> = changes.iter().map(|&change| Item { change, plain: plain(change) }).collect();
-        let items = serde_json::value::to_raw_value(&items)?;
         let blobs = Attachment::new_blobs(contents.iter().copied());
         let sql = "SELECT * FROM apply_changes($1, $2, $3)";
-        let rows = self.query(sql, &[&Json(items), &Json(contents), &Json(blobs)]).await?;
-
-        let (common, own) = rows.split_first().ok_or_else(|| malformed("outcome"))?;
-        let mut outcomes = vec![outcome(common)?; changes.len()];
-        for row in own {
-            *outcomes.get_mut(row.count(0)? as usize - 1).ok_or_else(|| malformed("outcome"))? =
-                outcome(row)?;
+        let rows = self.query(sql, &[&Json(changes), &Json(contents), &Json(blobs)]).await?;
+        if rows.len() != changes.len() {
+            return Err(malformed("outcome"));
         }
-        Ok(outcomes)
+        rows.iter().map(outcome).collect()
     }
 }

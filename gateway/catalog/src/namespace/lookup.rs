@@ -7,6 +7,19 @@ use crate::blobs::Manifest;
 use crate::content::Extent;
 use crate::{Catalog, Result};
 
+/// The manifest is that of the first extent's blob.
+pub(super) const LOOK_UP: &str = "
+    SELECT ask.position,
+        CASE WHEN b.revision IS DISTINCT FROM ask.revision THEN bucket_settings(b.id) END,
+        CASE WHEN ask.extents THEN ARRAY(
+            SELECT (blob, start, length)::extent FROM extents e WHERE e.content = v.content ORDER BY e.position) END,
+        CASE WHEN $6 AND ask.extents THEN first_manifest(v.content) END,
+        v.*
+    FROM unnest($1::text[], $2::bigint[], $3::bytea[], $4::bigint[], $5::boolean[])
+            WITH ORDINALITY AS ask (name, revision, key, rank, extents, position)
+        JOIN LATERAL (SELECT id, revision FROM buckets WHERE name = ask.name LIMIT 1) b ON true
+        LEFT JOIN LATERAL find_version(b.id, ask.key, ask.rank) v ON true";
+
 #[derive(Debug, Clone, Copy)]
 pub struct Lookup<'a> {
     pub bucket: &'a str,
@@ -40,15 +53,17 @@ impl Catalog {
         let keys: Vec<_> = lookups.iter().map(|lookup| lookup.key.map(str::as_bytes)).collect();
         let ranks: Vec<_> = lookups.iter().map(|lookup| lookup.rank).collect();
         let extents: Vec<_> = lookups.iter().map(|lookup| lookup.with_extents).collect();
-        let sql =
-            "SELECT item, settings, extents, manifest, (version).* FROM look_up($1, $2, $3, $4, $5, $6)";
+        let client = self.lookup_client().await?;
+        let statement = client.prepare_cached(LOOK_UP).await?;
         let mut answers: Vec<_> = lookups.iter().map(|_| None).collect();
-        for row in self.query(sql, &[&names, &known, &keys, &ranks, &extents, &with_manifests]).await? {
+        for row in
+            client.query(&statement, &[&names, &known, &keys, &ranks, &extents, &with_manifests]).await?
+        {
             let answer = answers.get_mut(row.count(0)? as usize - 1).ok_or_else(|| malformed("lookup"))?;
             let found: Option<Rank> = row.try_get(4)?;
             *answer = Some(LookupRow {
                 bucket: row.try_get::<_, Option<Json<_>>>(1)?.map(|json| json.0),
-                extents: row.try_get::<_, Option<Json<_>>>(2)?.map(|json| json.0).unwrap_or_default(),
+                extents: row.extents(2)?,
                 manifest: row.try_get::<_, Option<Json<_>>>(3)?.map(|json| json.0),
                 version: found.map(|_| VersionRow::read(&row, 4)).transpose()?,
             });

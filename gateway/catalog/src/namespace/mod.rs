@@ -6,6 +6,7 @@ mod buckets;
 mod changes;
 mod listing;
 mod lookup;
+mod puts;
 #[cfg(test)]
 mod tests;
 mod uploads;
@@ -28,6 +29,7 @@ use jiff::Timestamp;
 use tokio_postgres::Row;
 use tokio_postgres::row::RowIndex;
 
+use crate::content::Extent;
 use crate::{Error, Result};
 
 fn malformed(what: &str) -> Error {
@@ -38,6 +40,7 @@ fn malformed(what: &str) -> Error {
 trait Columns<I> {
     fn key(&self, column: I) -> Result<String>;
     fn count(&self, column: I) -> Result<u64>;
+    fn extents(&self, column: I) -> Result<Vec<Extent>>;
     fn time(&self, column: I) -> Result<Timestamp>;
     fn optional_time(&self, column: I) -> Result<Option<Timestamp>>;
 }
@@ -49,6 +52,10 @@ impl<I: RowIndex + std::fmt::Display> Columns<I> for Row {
 
     fn count(&self, column: I) -> Result<u64> {
         u64::try_from(self.try_get::<_, i64>(column)?).map_err(|_| malformed("count"))
+    }
+
+    fn extents(&self, column: I) -> Result<Vec<Extent>> {
+        Ok(self.try_get::<_, Option<_>>(column)?.unwrap_or_default())
     }
 
     fn time(&self, column: I) -> Result<Timestamp> {

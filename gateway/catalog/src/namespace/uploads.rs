@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio_postgres::Row;
-use tokio_postgres::types::Json;
 use uuid::Uuid;
 
 use super::{BucketId, Columns, VersionRow, bigint, malformed};
@@ -71,7 +70,8 @@ impl Catalog {
     ) -> Result<Vec<PartRow>> {
         let sql = "
             SELECT number, content, size, modified_at, etag, checksum, seal,
-                CASE WHEN $4 THEN content_extents(content) ELSE '[]' END
+                CASE WHEN $4 THEN ARRAY(
+                    SELECT (blob, start, length)::extent FROM extents e WHERE e.content = parts.content ORDER BY position) END
             FROM parts WHERE upload = $1 AND number > $2 ORDER BY number LIMIT $3";
         let read = |row: &Row| {
             Ok(PartRow {
@@ -82,7 +82,7 @@ impl Catalog {
                 etag: row.try_get(4)?,
                 checksum: row.try_get(5)?,
                 seal: row.try_get(6)?,
-                extents: row.try_get::<_, Json<_>>(7)?.0,
+                extents: row.extents(7)?,
             })
         };
         let rows = self.query(sql, &[&upload, &i32::from(after), &bigint(limit), &with_extents]).await?;

@@ -14,6 +14,7 @@ pub struct SparsePack {
     pub class: String,
     pub data: u16,
     pub parity: u16,
+    pub share_len: u32,
     pub keyed: bool,
     pub length: u64,
     /// Repair cannot rebuild it.
@@ -34,7 +35,7 @@ impl Catalog {
     pub async fn sparse_packs(&self, after: BlobId, most: i64) -> Result<Vec<SparsePack>> {
         let sql = "
             SELECT to_json(pack) FROM (
-                SELECT id, class, data, parity, keyed, length, (hindrance = 'ruined') IS TRUE AS ruined, ARRAY(
+                SELECT id, class, data, parity, share_len, keyed, length, (hindrance = 'ruined') IS TRUE AS ruined, ARRAY(
                     SELECT json_build_array(id, used.start, used.length)
                     FROM (SELECT DISTINCT start, length FROM extents WHERE blob = id) used ORDER BY used.start) AS live
                 FROM sparse_blobs JOIN blobs ON id = blob LEFT JOIN repairs USING (blob)

@@ -105,7 +105,8 @@ async fn on_bucket(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> 
 }
 
 async fn on_key(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    let bucket = cx.bucket().await?;
+    let bucket = cx.namespace().bucket_to_write(cx.bucket_name()).await?;
+    let bucket = cx.notes.bucket.get_or_init(|| bucket);
     let ask = Ask::object(cx.action()?, &bucket.access, cx.key());
     cx.authorize(match cx.route.operation {
         DeleteObject => ask.version(cx.request.query.get("versionId")),
@@ -114,7 +115,7 @@ async fn on_key(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     })?;
     match cx.route.operation {
         PutObject => object::put(cx, bucket, payload).await,
-        DeleteObject => object::delete(cx, bucket).await,
+        DeleteObject => object::delete(cx, bucket).boxed().await,
         CopyObject => object::copy(cx, bucket).boxed().await,
         CreateMultipartUpload => multipart::create(cx, bucket).boxed().await,
         _ => no_handler(cx),

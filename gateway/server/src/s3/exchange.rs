@@ -76,7 +76,7 @@ impl Exchange {
             Err(error) => (self.refuse(&error), Some(error.code())),
         };
         if self.request.head.headers.contains_key(ORIGIN) {
-            self.allow_origin(&mut response).await;
+            Box::pin(self.allow_origin(&mut response)).await;
         }
         self.outcome = Some((response.status(), code));
         response

@@ -60,6 +60,9 @@ pub fn decode(raw: &str) -> Result<Cow<'_, str>> {
 
 /// The same, where `+` is a space.
 pub fn decode_form(raw: &str) -> Result<String> {
+    if !raw.contains(['%', '+']) {
+        return Ok(raw.to_owned());
+    }
     Ok(decode(&raw.replace('+', " "))?.into_owned())
 }
 

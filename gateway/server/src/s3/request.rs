@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use http::header::{AsHeaderName, HOST};
+use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
@@ -60,7 +60,7 @@ impl Request {
     }
 
     pub fn has_header(&self, name: &str) -> bool {
-        self.head.headers.contains_key(name)
+        find(&self.head.headers, name).is_some()
     }
 
     /// A header that says `true` or `false`, in any case.
@@ -76,11 +76,14 @@ impl Request {
     }
 }
 
-pub fn header_text(
-    headers: &HeaderMap,
-    name: impl AsHeaderName + fmt::Display + Clone,
-) -> Result<Option<&str>> {
-    let Some(value) = headers.get(name.clone()) else { return Ok(None) };
+/// Most names that are asked for are absent, and a request has few: to go through them is quicker than to hash.
+fn find<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a HeaderValue> {
+    headers.iter().find_map(|(present, value)| present.as_str().eq_ignore_ascii_case(name).then_some(value))
+}
+
+pub fn header_text(headers: &HeaderMap, name: impl AsRef<str>) -> Result<Option<&str>> {
+    let name = name.as_ref();
+    let Some(value) = find(headers, name) else { return Ok(None) };
     let text = std::str::from_utf8(value.as_bytes());
     text.map(Some).map_err(|_| Code::InvalidArgument.because(format!("The {name} header is not UTF-8.")))
 }

@@ -108,6 +108,15 @@ pub(super) struct Cached {
 /// A hash of the key and the token, which the client chooses and can make long.
 pub(super) type CacheKey = [u8; 32];
 
+fn cache_key(access_key: &str, token: Option<&str>) -> CacheKey {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(access_key.as_bytes());
+    if let Some(token) = token {
+        hasher.update(b"\0").update(token.as_bytes());
+    }
+    hasher.finalize().into()
+}
+
 impl Access {
     /// Finds the credential. The caller has yet to prove that it knows the secret.
     pub async fn credential(&self, access_key: &str, token: Option<&str>) -> Result<Arc<Credential>> {
@@ -117,19 +126,13 @@ impl Access {
         if !is_access_key(access_key) {
             return Err(Error::UnknownKey);
         }
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(access_key.as_bytes());
-        if let Some(token) = token {
-            hasher.update(b"\0").update(token.as_bytes());
-        }
-        let key: CacheKey = hasher.finalize().into();
-
+        let key = cache_key(access_key, token);
         let is_stale = |cached: &Cached| cached.asked.elapsed() > TRUSTED_FOR;
         let cached = match self.credentials.get(&key) {
             Some(cached) if !is_stale(&cached) => cached,
             _ => {
                 self.credentials.remove_if(&key, is_stale);
-                self.credentials.get_or_insert_async(&key, self.fetch(access_key, token)).await?
+                Box::pin(self.credentials.get_or_insert_async(&key, self.fetch(access_key, token))).await?
             }
         };
         if cached.credential.expires.is_some_and(|expires| expires <= Timestamp::now()) {

@@ -1,5 +1,6 @@
 //! Turns a blob's blocks, in order, into the frames of its fragments.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,6 +8,7 @@ use strew_codec::{CHECKSUM_LEN, Coder, FragmentDigest, ShareHasher};
 
 use super::Coding;
 use crate::Result;
+use crate::buffer::Buffer;
 
 pub(super) struct Frame {
     pub fragment: u16,
@@ -54,12 +56,12 @@ impl Encoder {
             padded.resize(padded_len, 0);
             block = padded.into();
         }
-        let mut parity = Vec::new();
+        let mut parity = Bytes::new();
         if self.wanted.last().is_some_and(|(fragment, ..)| *fragment >= scheme.data()) {
-            parity.resize(share_len * usize::from(scheme.parity()), 0);
-            self.coder.encode(&block, &mut parity)?;
+            let mut buffer = Buffer::to_overwrite(share_len * usize::from(scheme.parity()));
+            self.coder.encode(&block, &mut buffer)?;
+            parity = buffer.into();
         }
-        let parity = Bytes::from(parity);
         for (fragment, hasher, digest) in &mut self.wanted {
             let (from, position) = match fragment.checked_sub(scheme.data()) {
                 Some(position) => (&parity, usize::from(position)),
@@ -74,17 +76,18 @@ impl Encoder {
         Ok(())
     }
 
-    /// The wanted fragments of a blob that is all in memory, as whole files.
-    pub fn encode_files(&mut self, mut blob: Bytes) -> Result<Vec<Bytes>> {
+    /// The wanted fragments of a blob that is all in memory, in any number of pieces, as whole files.
+    pub fn encode_files(&mut self, pieces: &[Bytes]) -> Result<Vec<Bytes>> {
         let start = |(fragment, ..): &(u16, _, _)| {
             let mut file = Vec::with_capacity(self.coding.layout.fragment_len() as usize);
             file.extend_from_slice(&self.header(*fragment));
             file
         };
         let mut files: Vec<Vec<u8>> = self.wanted.iter().map(start).collect();
-        while !blob.is_empty() {
+        let mut pieces = VecDeque::from_iter(pieces.iter().cloned());
+        while self.next_len() > 0 {
             let mut files = files.iter_mut();
-            self.encode(blob.split_to(self.next_len().clamp(1, blob.len())), |frame| {
+            self.encode(take(&mut pieces, self.next_len()), |frame| {
                 if let Some(file) = files.next() {
                     file.extend_from_slice(&frame.share);
                     file.extend_from_slice(&frame.checksum);
@@ -97,4 +100,21 @@ impl Encoder {
     pub fn digests(&self) -> impl Iterator<Item = (u16, [u8; 32])> {
         self.wanted.iter().map(|(fragment, _, digest)| (*fragment, digest.finish()))
     }
+}
+
+/// The first `length` bytes, or all if they are fewer. They are copied only if they lie in several pieces.
+fn take(pieces: &mut VecDeque<Bytes>, length: usize) -> Bytes {
+    let mut joined = Vec::new();
+    while joined.len() < length
+        && let Some(piece) = pieces.front_mut()
+    {
+        let part = piece.split_to(piece.len().min(length - joined.len()));
+        pieces.pop_front_if(|piece| piece.is_empty());
+        if part.len() == length {
+            return part;
+        }
+        joined.reserve_exact(length - joined.len());
+        joined.extend_from_slice(&part);
+    }
+    joined.into()
 }

@@ -46,7 +46,7 @@ impl Manifests {
     pub async fn get(&self, blob: BlobId) -> Result<Arc<Manifest>> {
         match self.remembered(blob) {
             Some(manifest) => Ok(manifest),
-            None => self.reload(blob).await,
+            None => Box::pin(self.reload(blob)).await,
         }
     }
 

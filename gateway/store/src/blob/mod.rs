@@ -39,8 +39,6 @@ use crate::{Keys, Result};
 
 /// The most that a blob holds. It bounds the work of one repair, and what a failed backend costs a write.
 pub const MAX_BLOB_LEN: u64 = 64 << 20;
-/// The share of a blob that small objects share, so that reading one reads little else.
-pub const PACKED_SHARE_LEN: u32 = 4 << 10;
 
 /// A fragment, and the backend that is to take it.
 pub type Target = (u16, Arc<Member>);
@@ -49,6 +47,13 @@ pub type Target = (u16, Arc<Member>);
 /// codes, so that a block with its parity stays within a few MiB.
 pub fn share_len_for(scheme: Scheme) -> u32 {
     ((4 << 20) / u32::from(scheme.total()) / 128 * 128).clamp(128, 128 << 10)
+}
+
+/// The share of a blob that small objects share. Reading one then reads about a quarter more, and at least
+/// 4 KiB; shorter shares would leave the checksum's vector lanes idle.
+pub fn packed_share_len(scheme: Scheme, mean_object_len: usize) -> u32 {
+    let share_len = 1 << (mean_object_len / 4).clamp(4 << 10, 32 << 10).ilog2();
+    share_len_for(scheme).min(share_len)
 }
 
 /// What the codec needs to know of a blob.

@@ -19,6 +19,7 @@ use crate::{Error, Operation, Result, Store};
 
 /// What a reader reserves for its first span; the spans after it borrow.
 const OWN_SPAN: u64 = FIRST_SPAN;
+const SHORT_READ: u64 = 128 << 10;
 /// Spans that are ready and not taken show that the consumer is the slower side.
 const READY_AHEAD: usize = 2;
 /// A read that never has to wait lets other tasks run after this many spans.
@@ -122,6 +123,11 @@ impl ExtentReader {
         }
     }
 
+    /// The next piece, if it is already here.
+    pub(crate) fn next_ready(&mut self) -> Option<Bytes> {
+        self.ready.pop_front()
+    }
+
     /// The next `length` bytes in one buffer; fewer only at the end.
     pub async fn exactly(&mut self, length: usize) -> Result<Bytes> {
         let mut joined = BytesMut::new();
@@ -144,7 +150,7 @@ impl ExtentReader {
     /// Returns whether the cache had the next bytes.
     async fn read_cached(&mut self) -> bool {
         let (Some(cache), Some(extent)) = (&self.store.cache, self.extents.front_mut()) else { return false };
-        let Some(pieces) = cache.read(*extent).await else { return false };
+        let Some(pieces) = Box::pin(cache.read(*extent)).await else { return false };
         let length: u64 = pieces.iter().map(|piece| piece.len() as u64).sum();
         (extent.start, extent.length) = (extent.start + length, extent.length - length);
         self.extents.pop_front_if(|extent| extent.length == 0);
@@ -161,7 +167,7 @@ impl ExtentReader {
                 slot.retries += 1;
                 tokio::time::sleep(*pause).await;
                 let blob = slot.pending.sources.manifest.id;
-                let manifest = match self.store.manifests.reload(blob).await {
+                let manifest = match Box::pin(self.store.manifests.reload(blob)).await {
                     Err(Error::Collected(_)) => slot.pending.sources.manifest.clone(),
                     reloaded => reloaded?,
                 };
@@ -199,11 +205,16 @@ impl ExtentReader {
             let end = extent.start.checked_add(extent.length).filter(|end| *end <= layout.blob_len());
             let end = end.ok_or(Error::BadExtent(extent.blob))?;
 
-            let pace = sources.pace();
-            if self.window.iter().map(|slot| slot.pending.on_time()).sum::<usize>() >= pace.requests {
-                break;
-            }
-            let goal = if self.prompt_spans > 0 { OWN_SPAN } else { pace.span_after(self.spans_cut) };
+            // A short read, or one of prompt backends, is not worth a survey of their speed.
+            let goal = if self.window.is_empty() && (self.prompt_spans > 0 || extent.length <= SHORT_READ) {
+                OWN_SPAN
+            } else {
+                let pace = sources.pace();
+                if self.window.iter().map(|slot| slot.pending.on_time()).sum::<usize>() >= pace.requests {
+                    break;
+                }
+                pace.span_after(self.spans_cut)
+            };
             let cut = |goal: u64| {
                 let blocks = (goal / layout.block_len()).max(1);
                 ((extent.start / layout.block_len() + blocks) * layout.block_len()).min(end) - extent.start

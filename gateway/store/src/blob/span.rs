@@ -8,8 +8,9 @@ use strew_codec::{Coder, Layout};
 
 use crate::Result;
 
-/// Shorter shares are joined, which is cheaper than sending them one by one.
-const JOIN_BELOW: u32 = 32 << 10;
+/// Short shares are joined if they are more than the door sends in one call.
+const SHORT_SHARE: u32 = 16 << 10;
+const MOST_PIECES: u64 = 12;
 
 pub(super) struct Span {
     layout: Layout,
@@ -75,9 +76,9 @@ impl Span {
 
     /// Appends the wanted bytes of a complete span to `out`.
     pub fn assemble(mut self, out: &mut VecDeque<Bytes>) -> Result<()> {
-        let mut joined = (self.layout.full_share_len() < JOIN_BELOW
-            || self.layout.blob_len() < 4 * JOIN_BELOW as u64)
-            .then(|| Vec::with_capacity((self.bytes.end - self.bytes.start) as usize));
+        let (length, share_len) = (self.bytes.end - self.bytes.start, self.layout.full_share_len());
+        let mut joined = (share_len <= SHORT_SHARE && length > MOST_PIECES * u64::from(share_len))
+            .then(|| Vec::with_capacity(length as usize));
         for block in self.blocks() {
             self.decode(block)?;
             let (within, share_len, wanted) =

@@ -230,12 +230,15 @@ impl Store {
         operation: &Operation,
         class: &Arc<Class>,
         share_len: u32,
-        bytes: Bytes,
+        pieces: &[Bytes],
     ) -> Result<NewBlob> {
-        let layout = Layout::new(class.scheme, share_len, bytes.len() as u64)?;
+        let layout =
+            Layout::new(class.scheme, share_len, pieces.iter().map(|piece| piece.len() as u64).sum())?;
         let (mut writer, mut targets) = BlobWriter::plan(self, operation, class, layout)?;
-        writer.filling.iter_mut().for_each(|filling| filling.push(&bytes));
-        let files = writer.encoder.encode_files(bytes)?;
+        if let Some(filling) = &mut writer.filling {
+            pieces.iter().for_each(|piece| filling.push(piece));
+        }
+        let files = writer.encoder.encode_files(pieces)?;
         loop {
             for target in targets {
                 let file = files[usize::from(target.0)].clone();

@@ -22,7 +22,7 @@ const SEALED_CHUNK: u64 = (CHUNK_LEN + TAG_LEN) as u64;
 
 /// Verified bytes. After an error there are no more, and the door must break its connection.
 pub struct Download {
-    first: Option<Bytes>,
+    first: VecDeque<Bytes>,
     rest: Option<BoxStream<'static, Result<Bytes>>>,
 }
 
@@ -30,7 +30,7 @@ impl Stream for Download {
     type Item = Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        match (self.first.take(), &mut self.rest) {
+        match (self.first.pop_front(), &mut self.rest) {
             (None, Some(rest)) => rest.poll_next_unpin(cx),
             (first, _) => Poll::Ready(first.map(Ok)),
         }
@@ -59,13 +59,19 @@ impl Store {
             Some(seal) => {
                 let (stored, opener) =
                     Opener::new(seal, self.wrapping_key(&seal.under, customer_key).await?, range)?;
-                (stored, Some(opener))
+                (stored, Some(Box::new(opener)))
             }
         };
         let reader =
             ExtentReader::open(self, operation, content.stored_extents(stored)).await?.filling_cache();
-        let mut source = Source { reader, opener, length, left: length };
-        let first = source.next().await?;
+        let mut source = Box::new(Source { reader, opener, length, left: length });
+        let mut first = VecDeque::from_iter(source.next().await?);
+        while source.opener.is_none()
+            && let Some(piece) = source.reader.next_ready()
+        {
+            source.left -= piece.len() as u64;
+            first.push_back(piece);
+        }
         let rest = (source.left > 0).then(|| {
             stream::try_unfold(source, |mut source| async {
                 Ok(source.next().await?.map(|piece| (piece, source)))
@@ -79,7 +85,7 @@ impl Store {
 
 struct Source {
     reader: ExtentReader,
-    opener: Option<Opener>,
+    opener: Option<Box<Opener>>,
     length: u64,
     left: u64,
 }
@@ -90,7 +96,7 @@ impl Source {
             return Ok(None);
         }
         let piece = match &mut self.opener {
-            Some(opener) => opener.next(&mut self.reader).await?,
+            Some(opener) => Box::pin(opener.next(&mut self.reader)).await?,
             None => self.reader.next().await?,
         };
         let piece = piece.ok_or(Error::ShortContent(self.length))?;

@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
-use crate::blob::{NewBlob, PACKED_SHARE_LEN, share_len_for};
+use crate::blob::{NewBlob, packed_share_len, share_len_for};
 use crate::budget::Reservation;
 use crate::placement::Class;
 use crate::{Error, Operation, Result, Store};
@@ -155,12 +155,10 @@ async fn write_members(members: Vec<Member>, presences: Vec<Presence>) -> Result
     let Some(newest) = members.iter().max_by_key(|member| member.operation.tick()) else {
         return Ok(Vec::new());
     };
-    let (bytes, share_len) = match &members[..] {
-        [alone] => (alone.stored.clone(), share_len_for(alone.class.scheme)),
-        many => {
-            let parts: Vec<&[u8]> = many.iter().map(|member| &member.stored[..]).collect();
-            (parts.concat().into(), PACKED_SHARE_LEN.min(share_len_for(newest.class.scheme)))
-        }
+    let pieces: Vec<Bytes> = members.iter().map(|member| member.stored.clone()).collect();
+    let share_len = match pieces.len() {
+        1 => share_len_for(newest.class.scheme),
+        count => packed_share_len(newest.class.scheme, pieces.iter().map(Bytes::len).sum::<usize>() / count),
     };
     let digests = async {
         let mut states = vec![Md5::default(); members.len()];
@@ -170,7 +168,7 @@ async fn write_members(members: Vec<Member>, presences: Vec<Presence>) -> Result
     };
     // The hashing starts once the writes are under way.
     let (blob, digests) =
-        tokio::join!(newest.store.write_blob(&newest.operation, &newest.class, share_len, bytes), digests);
+        tokio::join!(newest.store.write_blob(&newest.operation, &newest.class, share_len, &pieces), digests);
     let (blob, mut start) = (Arc::new(blob?), 0);
     let locate = |((member, digest), presence): ((&Member, Md5), Presence)| {
         let extent = Extent { blob: blob.id(), start, length: member.stored.len() as u64 };

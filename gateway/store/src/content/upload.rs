@@ -44,7 +44,7 @@ struct Upload<'a> {
     store: &'a Arc<Store>,
     operation: &'a Operation,
     class: Arc<Class>,
-    sealer: Option<Sealer>,
+    sealer: Option<Box<Sealer>>,
     checksums: Checksummers,
 }
 
@@ -58,7 +58,7 @@ impl Store {
     ) -> Result<Written, E> {
         let WriteRequest { class, length, encryption, checksums } = request;
         let sealer = match encryption.or(class.sealed.then_some(Encryption::Store)) {
-            Some(encryption) => Some(Sealer::new(self, &encryption).await?),
+            Some(encryption) => Some(Box::new(Box::pin(Sealer::new(self, &encryption)).await?)),
             None => None,
         };
         let upload =
@@ -69,8 +69,7 @@ impl Store {
         }
 
         let most = length.unwrap_or(SMALL_OBJECT) as usize;
-        // The object, its place in the pack, and its part of the fragments.
-        let reserved = self.budget.reserve(4 * most as u64 + 4096).await?;
+        let reserved = self.reserve_for_pack(most as u64).await?;
         let mut start = Vec::with_capacity(length.map_or(0, |_| most));
         while let Some(chunk) = body.next().await.transpose()? {
             if start.len() + chunk.len() > most {
@@ -89,6 +88,11 @@ impl Store {
         }
     }
 
+    /// The object, its sealed form, and its part of the fragments.
+    async fn reserve_for_pack(&self, length: u64) -> Result<Reservation> {
+        self.budget.reserve(4 * length + 4096).await
+    }
+
     /// The same content in new blobs of `class`. Needs no object's key: sealed bytes move as they are.
     pub async fn rewrite(
         self: &Arc<Self>,
@@ -102,7 +106,7 @@ impl Store {
         if (1..=SMALL_OBJECT).contains(&content.size) && !needs_sealing {
             let stored = reader.exactly(content.stored_len() as usize).await?;
             drop(reader);
-            let reserved = self.budget.reserve(4 * content.size + 4096).await?;
+            let reserved = self.reserve_for_pack(content.size).await?;
             let (store, plain) = (self.clone(), Bytes::new());
             let member =
                 Member { store, operation: operation.clone(), class, plain, stored, _reserved: reserved };

@@ -47,7 +47,8 @@ impl Namespace {
 
     /// Its unfinished uploads go with it. A write that has not committed yet will find no bucket.
     pub async fn delete_bucket(&self, bucket: &Bucket) -> Result<()> {
-        let deleted = self.catalog().delete_bucket(bucket.id).await?.ok_or(Error::NoSuchBucket)?;
+        let deleted =
+            self.revise(self.catalog().delete_bucket(bucket.id)).await?.ok_or(Error::NoSuchBucket)?;
         deleted.then_some(()).ok_or(Error::BucketNotEmpty)
     }
 
@@ -114,7 +115,7 @@ impl Namespace {
 
     /// Limits what all the buckets that this user owns hold together, whoever wrote it.
     pub async fn set_owner_quota(&self, owner: &str, quota: Quota) -> Result<()> {
-        Ok(self.catalog().set_owner_quota(owner, quota).await?)
+        self.revise(self.catalog().set_owner_quota(owner, quota)).await
     }
 
     pub async fn usage(&self, owner: Option<&str>) -> Result<Vec<OwnerUsage>> {
@@ -130,13 +131,16 @@ impl Namespace {
         let fleet = self.store.fleet();
         if fleet.class(name).is_none() {
             // Another gateway may have just added it.
-            fleet.refresh().await.map_err(crate::Error::from)?;
+            Box::pin(fleet.refresh()).await.map_err(crate::Error::from)?;
         }
         fleet.class(name).ok_or_else(|| Error::UnknownClass(name.to_owned()))
     }
 
     async fn configure(&self, bucket: &Bucket, setting: Setting<'_>) -> Result<()> {
-        let made = self.catalog().configure_bucket(bucket.id, setting).await?.ok_or(Error::NoSuchBucket)?;
+        let made = self
+            .revise(self.catalog().configure_bucket(bucket.id, setting))
+            .await?
+            .ok_or(Error::NoSuchBucket)?;
         made.then_some(()).ok_or(Error::InvalidBucketState("Object Lock needs versioning to be enabled."))
     }
 }

@@ -2,11 +2,11 @@
 
 use strew_catalog::Catalog;
 use strew_catalog::batch::Batcher;
-use strew_catalog::namespace::{Applied, Change};
+use strew_catalog::namespace::{Applied, Change, Refusal};
 use uuid::Uuid;
 
-use super::Result;
 use super::version::to_json;
+use super::{Bucket, Result, Versioning};
 use crate::content::{Attachment, Staged};
 
 const LANES: usize = 2;
@@ -17,40 +17,64 @@ struct Pending {
     change: Change,
     /// Travels with the batch, so that it is settled even if its caller has gone.
     content: Option<(Staged, Attachment)>,
+    /// As far as the gateway can tell. The catalog decides.
+    is_plain: bool,
 }
 
-pub(super) struct Commits(Batcher<Pending, Result<Applied>>);
+pub(super) struct Commits {
+    /// Kept apart, since one change of another kind would send their whole batch the slow way.
+    plain_puts: Batcher<Pending, Result<Applied>>,
+    others: Batcher<Pending, Result<Applied>>,
+}
 
 impl Commits {
     pub(super) fn new(catalog: Catalog) -> Self {
-        Self(Batcher::new(LANES, BATCH, move |batch| {
-            let catalog = catalog.clone();
-            async move { Ok(commit(&catalog, batch).await) }
-        }))
+        let start = |catalog: Catalog| {
+            Batcher::new(LANES, BATCH, move |batch| {
+                let catalog = catalog.clone();
+                async move { Ok(commit(&catalog, batch).await) }
+            })
+        };
+        Self { plain_puts: start(catalog.clone()), others: start(catalog) }
     }
 
     pub(super) async fn apply(&self, change: Change) -> Result<Applied> {
-        self.0.call(Pending { change, content: None }).await?
+        self.others.call(Pending { change, content: None, is_plain: false }).await?
     }
 
     /// Applies a change that brings bytes, and also returns their content id.
-    pub(super) async fn attach(&self, mut change: Change, mut staged: Staged) -> Result<(Applied, Uuid)> {
+    pub(super) async fn attach(
+        &self,
+        bucket: &Bucket,
+        mut change: Change,
+        mut staged: Staged,
+    ) -> Result<(Applied, Uuid)> {
         (change.version.size, change.version.seal) =
             (staged.content().size, to_json(&staged.content().seal)?);
         let attachment = staged.attachment();
         let id = attachment.id;
         change.version.content = Some(id);
-        Ok((self.0.call(Pending { change, content: Some((staged, attachment)) }).await??, id))
+        let is_plain =
+            bucket.versioning == Versioning::Off && !bucket.has_quota && change.is_plain_put(&attachment);
+        let batcher = if is_plain { &self.plain_puts } else { &self.others };
+        Ok((batcher.call(Pending { change, content: Some((staged, attachment)), is_plain }).await??, id))
     }
 }
 
-async fn commit(catalog: &Catalog, batch: Vec<Pending>) -> Vec<Result<Applied>> {
+async fn send(catalog: &Catalog, batch: &[Pending]) -> strew_catalog::Result<Vec<Result<Applied, Refusal>>> {
     let changes: Vec<_> = batch.iter().map(|pending| &pending.change).collect();
     let contents: Vec<_> = batch.iter().filter_map(|pending| Some(&pending.content.as_ref()?.1)).collect();
-    let outcomes = catalog.apply_changes(&changes, &contents).await;
+    if batch.iter().all(|pending| pending.is_plain)
+        && let Some(applied) = catalog.put_objects(&changes, &contents).await?
+    {
+        return Ok(vec![Ok(applied); batch.len()]);
+    }
+    catalog.apply_changes(&changes, &contents).await
+}
 
+async fn commit(catalog: &Catalog, batch: Vec<Pending>) -> Vec<Result<Applied>> {
     let mut answers = Vec::with_capacity(batch.len());
-    match outcomes {
+    match send(catalog, &batch).await {
         Ok(outcomes) => {
             for (pending, outcome) in batch.into_iter().zip(outcomes) {
                 answers.push(outcome.map_err(|refusal| pending.refused(refusal.into())));

@@ -239,7 +239,7 @@ impl Namespace {
         let change = Change { action: Action::Recode, version: row, ..aimed };
         let staged = self.store.rewrite(&operation, &found.content, class).await?;
         staged.require_whole()?;
-        match self.commits.attach(change, staged).await {
+        match self.commits.attach(bucket, change, staged).await {
             Err(Error::Contended | Error::NoSuchBucket) => Ok(false),
             outcome => outcome.map(|_| true),
         }

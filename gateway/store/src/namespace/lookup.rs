@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
 use strew_catalog::batch::Batcher;
@@ -13,11 +14,12 @@ use super::version::from_json;
 use super::{Bucket, Error, MAX_KEY_LEN, Namespace, Result, Version, VersionId, is_bucket_name};
 use crate::{Operation, Store};
 
-const LANES: usize = 2;
 const BATCH: usize = 128;
 const PARSED_BUCKETS: usize = 4096;
 /// After this many reads in a row of blobs that are known, lookups stop bringing manifests.
 const WARM: u8 = 8;
+/// How long writes rely on a bucket's settings without asking again. A change is answered only after this.
+const SETTINGS_LEASE: Duration = Duration::from_millis(30);
 
 #[derive(Debug, Clone)]
 pub struct Found {
@@ -38,8 +40,10 @@ struct Question {
 
 pub(super) struct Lookups {
     batcher: Batcher<Question, Option<LookupRow>>,
-    /// Saves parsing, never asking: an entry is used only once Postgres has confirmed its revision.
+    /// Saves parsing: an entry is used once Postgres has confirmed its revision.
     parsed: Cache<String, Arc<Bucket>>,
+    /// For writes: settings, and a time at or after which they were current.
+    leased: Cache<String, (Instant, Arc<Bucket>)>,
     /// A manifest that comes with the lookup saves a cold read a round trip, and only costs a warm one.
     warm_reads: Arc<AtomicU8>,
     store: Arc<Store>,
@@ -49,13 +53,19 @@ impl Lookups {
     pub(super) fn new(store: Arc<Store>) -> Self {
         let warm_reads = Arc::new(AtomicU8::new(0));
         let (catalog, warmth) = (store.catalog().clone(), warm_reads.clone());
-        let batcher = Batcher::new(LANES, BATCH, move |questions: Vec<Question>| {
+        let batcher = Batcher::new(strew_catalog::LOOKUP_LANES, BATCH, move |questions: Vec<Question>| {
             let (catalog, is_cold) = (catalog.clone(), warmth.load(Relaxed) < WARM);
             async move {
                 catalog.look_up(&questions.iter().map(Question::as_lookup).collect::<Vec<_>>(), is_cold).await
             }
         });
-        Self { batcher, parsed: Cache::new(PARSED_BUCKETS), warm_reads, store }
+        Self {
+            batcher,
+            parsed: Cache::new(PARSED_BUCKETS),
+            leased: Cache::new(PARSED_BUCKETS),
+            warm_reads,
+            store,
+        }
     }
 
     fn note_read(&self, blob: BlobId, manifest: Option<Manifest>) {
@@ -123,6 +133,31 @@ impl Question {
 impl Namespace {
     pub async fn bucket(&self, name: &str) -> Result<Arc<Bucket>> {
         Ok(self.lookups.find(name, None, None, false).await?.bucket)
+    }
+
+    /// The same for a write to a key, whose commit decides all that depends on other writes. It spares a
+    /// stream of them their lookups, and still reflects every change of settings that has been answered.
+    pub async fn bucket_to_write(&self, name: &str) -> Result<Arc<Bucket>> {
+        let now = Instant::now();
+        match self.lookups.leased.get(name) {
+            Some((asked, bucket)) if now < asked + SETTINGS_LEASE => Ok(bucket),
+            _ => {
+                let bucket = self.bucket(name).await?;
+                self.lookups.leased.insert(name.to_owned(), (now, bucket.clone()));
+                Ok(bucket)
+            }
+        }
+    }
+
+    /// Changes or deletes buckets, and then waits until no gateway relies on their former settings.
+    pub(super) async fn revise<T>(
+        &self,
+        change: impl Future<Output = strew_catalog::Result<T>>,
+    ) -> Result<T> {
+        let outcome = change.await?;
+        // A tenth more, for clocks that run at different speeds.
+        tokio::time::sleep(SETTINGS_LEASE + SETTINGS_LEASE / 10).await;
+        Ok(outcome)
     }
 
     /// The bucket, and the version with this id or else the latest.

@@ -1,6 +1,6 @@
 //! Names: buckets, object versions and multipart uploads, as every door sees them.
 //!
-//! Nothing here is answered without asking Postgres, so no gateway can serve what another has
+//! No object is found without asking Postgres, so no gateway can serve what another has
 //! overwritten. Concurrent lookups share one query, and concurrent writes one commit, inside which
 //! conditions, quotas and Object Lock are decided. Deciding who may ask is the door's job.
 

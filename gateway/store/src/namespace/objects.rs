@@ -152,7 +152,7 @@ impl Namespace {
         change.version =
             VersionRow { modified_at: change.version.modified_at, ..version.new_row(bucket, key)? };
         version.size = staged.content().size;
-        let (applied, content) = self.commits.attach(change, staged).await?;
+        let (applied, content) = self.commits.attach(bucket, change, staged).await?;
         Ok(version.committed(applied, content))
     }
 

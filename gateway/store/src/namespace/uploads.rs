@@ -161,7 +161,7 @@ impl Namespace {
             part: Some(number),
             ..Change::default()
         };
-        let (applied, _) = self.commits.attach(change, staged).await?;
+        let (applied, _) = self.commits.attach(bucket, change, staged).await?;
         Ok(Part { number, size, etag, modified: applied.modified_at.unwrap_or_default(), checksum })
     }
 

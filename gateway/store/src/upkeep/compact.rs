@@ -11,7 +11,7 @@ use strew_catalog::repair::{Move, SparsePack};
 use strew_codec::Scheme;
 
 use super::{Job, JobError, Pass, Unit, metrics};
-use crate::blob::{ExtentReader, PACKED_SHARE_LEN, share_len_for};
+use crate::blob::{ExtentReader, packed_share_len};
 use crate::fleet::Class;
 use crate::{Error, Result, Store};
 
@@ -88,8 +88,10 @@ impl Compact {
         if bytes.is_empty() {
             return Ok(());
         }
-        let share_len = PACKED_SHARE_LEN.min(share_len_for(scheme));
-        let pack = self.store.write_blob(&operation, &class, share_len, bytes.into()).await?;
+        // The shortest share stands for the smallest objects.
+        let shortest = batch.packs.iter().map(|pack| pack.share_len).fold(u32::MAX, u32::min);
+        let share_len = packed_share_len(scheme, 4 * shortest as usize);
+        let pack = self.store.write_blob(&operation, &class, share_len, &[bytes.into()]).await?;
         pack.require_whole()?;
         self.store.catalog().repack(&operation.hold(), &pack.claim(), &moves).await?;
         pass.count("packs_written", 1);

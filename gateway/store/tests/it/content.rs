@@ -52,7 +52,7 @@ async fn damage_is_an_erasure_block_by_block() {
     let (fixture, bytes) = (Fixture::new().await, noise(3 * BLOCK));
     let (operation, class) = (fixture.store.begin().unwrap(), fixture.request(None, None).class);
     let blob =
-        fixture.store.write_blob(&operation, &class, SHARE as u32, bytes.clone().into()).await.unwrap();
+        fixture.store.write_blob(&operation, &class, SHARE as u32, &[bytes.clone().into()]).await.unwrap();
     let read = async || {
         let mut reader = ExtentReader::of_blob(&fixture.store, operation.clone(), blob.claim()).await?;
         reader.exactly(bytes.len()).await

@@ -65,7 +65,7 @@ fn metadata(request: &Request) -> Result<Vec<(String, String)>> {
 
 fn content_headers(request: &Request) -> Result<Vec<(String, String)>> {
     let mut headers = Vec::new();
-    for name in CONTENT_HEADERS {
+    for name in CONTENT_HEADERS.into_iter().filter(|name| request.has_header(name)) {
         let Some(mut value) = joined(request, name)? else { continue };
         if name == "content-encoding" {
             // It describes the request, not the object.
