@@ -31,7 +31,7 @@ const SESSION: &str = "
 
 /// Makes one plan, by index, serve a table from empty to any size. Functions state the same for themselves,
 /// but calling one would cost a lookup a third more.
-const BY_INDEX: &str = "
+pub(crate) const BY_INDEX: &str = "
     SET plan_cache_mode = force_generic_plan;
     SET enable_seqscan = off;
     SET enable_bitmapscan = off;";

@@ -1,9 +1,11 @@
 //! Counts the rows that Postgres reads, with plans that it made while the tables were empty.
 
 use super::*;
+use crate::connect::BY_INDEX;
+use crate::namespace::lookup::LOOK_UP;
 
 const STATEMENTS: &[(&str, &str)] = &[
-    ("lookup", "SELECT * FROM look_up('{big}', '{NULL}', '{deep/000500}', '{NULL}', '{true}', true)"),
+    ("lookup", "EXECUTE look_up('{big}', '{NULL}', '{deep/000500}', '{NULL}', '{true}', true)"),
     ("root", "SELECT * FROM list_versions(1, false, '', '/', '', 0, 10)"),
     ("root's history", "SELECT * FROM list_versions(1, true, '', '/', '', 0, 10)"),
     ("page", "SELECT * FROM list_versions(1, false, 'deep/', '', 'deep/005', 0, 10)"),
@@ -12,12 +14,17 @@ const STATEMENTS: &[(&str, &str)] = &[
     (
         "writes",
         r#"SELECT * FROM apply_changes((SELECT jsonb_agg(jsonb_build_object(
-            'action', action, 'plain', plain, 'bypass', false,
+            'action', action, 'bypass', false,
             'version', jsonb_build_object(
                 'bucket', 1, 'key', key, 'size', 1, 'etag', '', 'class', '', 'owner', '', 'is_marker', false,
                 'content', gen_random_uuid())))
-            FROM (VALUES ('put', true, 'deep/000001'), ('put', false, 'deep/000002'), ('delete', false, 'deep/000003'))
-                AS v (action, plain, key)), '[]', '[]')"#,
+            FROM (VALUES ('put', 'deep/000002'), ('delete', 'deep/000003')) AS v (action, key)), '[]', '[]')"#,
+    ),
+    (
+        "plain puts",
+        r#"SELECT put_objects('{1}', ARRAY[jsonb_populate_record(NULL::plain_put, jsonb_build_object(
+            'bucket', 1, 'key', 'deep/000001', 'size', 1, 'etag', '', 'class', '', 'owner', '',
+            'content', gen_random_uuid()))], '[]', '[]')"#,
     ),
 ];
 
@@ -37,10 +44,14 @@ async fn the_cost_of_a_request_does_not_grow_with_the_bucket() {
     assert_eq!(bucket(&catalog, "big", false).await, 1);
     let client = catalog.client().await.unwrap();
     client.batch_execute("ALTER TABLE versions SET (autovacuum_enabled = off)").await.unwrap();
+    client.batch_execute(&format!("PREPARE look_up AS {LOOK_UP}")).await.unwrap();
     for step in ["VACUUM ANALYZE", GROW, "ANALYZE versions"] {
         client.batch_execute(step).await.unwrap();
         for (name, sql) in STATEMENTS {
             client.batch_execute("BEGIN").await.unwrap();
+            if *name == "lookup" {
+                client.batch_execute(BY_INDEX).await.unwrap();
+            }
             let before: i64 = client.query_one(ROWS_READ, &[]).await.unwrap().get(0);
             client.batch_execute(sql).await.unwrap();
             let read = client.query_one(ROWS_READ, &[]).await.unwrap().get::<_, i64>(0) - before;
