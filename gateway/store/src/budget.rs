@@ -40,9 +40,9 @@ impl Pool {
         Self { free: Arc::new(Semaphore::new(units as usize)), units }
     }
 
-    /// A transfer that needs more than the whole pool gets it to itself.
+    /// At most the half that is never lent, or a relay could wait for what its own reader holds.
     fn units_for(&self, bytes: u64) -> u32 {
-        bytes.div_ceil(UNIT).min(self.units.into()) as u32
+        bytes.div_ceil(UNIT).min((self.units / 2).into()) as u32
     }
 
     fn spare(&self, bytes: u64) -> Option<Reservation> {
@@ -165,11 +165,20 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_full_budget_slows_large_transfers_and_still_serves_small_ones() {
         let budget = Budget::new(8 * MIB);
-        let held = budget.reserve(5 * MIB).await.unwrap();
+        let held = [budget.reserve(3 * MIB).await.unwrap(), budget.reserve(2 * MIB).await.unwrap()];
         assert!(matches!(budget.reserve(MIB).await, Err(Error::SlowDown)));
         assert!(budget.reserve(4096).now_or_never().unwrap().is_ok());
         drop(held);
         assert!(budget.reserve(100 * MIB).await.is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_relay_can_write_however_much_its_reader_has_borrowed() {
+        let budget = Budget::new(16 * MIB);
+        let _reader = budget.reserve(3 * MIB / 2).await.unwrap();
+        let borrowed: Vec<_> = std::iter::from_fn(|| budget.spare(MIB / 2)).collect();
+        assert_eq!(borrowed.len(), 7);
+        assert!(budget.reserve(17 * MIB).await.is_ok());
     }
 
     #[tokio::test]
