@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import psycopg
 import pytest
 from botocore.exceptions import ClientError
 
@@ -169,3 +170,8 @@ def test_a_bad_backend_or_class_is_refused_with_its_cure(grid, gateway, tmp_path
         assert "hunter2" not in done.stderr + ours.log()
     assert set(backends(ours)) == before
     assert ours.http.get(f"{ours.admin_url}/api/v1/status").status_code in (401, 403)
+
+
+def test_no_statement_deletes_a_backend_that_may_hold_fragments(grid):
+    with pytest.raises(psycopg.errors.RaiseException, match="has had its marker"):
+        grid[0].sql("DELETE FROM backends")

@@ -157,6 +157,28 @@ def test_of_racing_creations_through_two_gateways_exactly_one_wins(gateway, gate
             assert read(s3, bucket, key) == b"%d" % statuses.index(200)
 
 
+def test_a_setting_changed_through_one_gateway_binds_the_next_write_through_another(
+    gateway, gateways, bucket
+):
+    other = gateways.beside(gateway)
+    denial = {
+        "Effect": "Deny",
+        "Principal": "*",
+        "Action": "s3:PutObject",
+        "Resource": f"arn:aws:s3:::{bucket}/*",
+    }
+    policy = json.dumps({"Version": "2012-10-17", "Statement": [denial]}).encode()
+
+    def put():
+        return ask(other, "PUT", f"/{bucket}/k", {}, b"").status
+
+    for _ in range(10):
+        assert ask(gateway, "PUT", f"/{bucket}?policy", {}, policy).status == 204
+        assert put() == 403
+        assert ask(gateway, "DELETE", f"/{bucket}?policy").status == 204
+        assert put() == 200
+
+
 def test_a_copy_follows_its_directives(s3, bucket):
     s3.put_object(Bucket=bucket, Key="from", Body=DATA, Tagging="a=1", **DESCRIBED)
 

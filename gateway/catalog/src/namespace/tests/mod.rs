@@ -2,11 +2,15 @@ mod cost;
 mod model;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use uuid::Uuid;
 
 use super::*;
-use crate::Catalog;
+use crate::content::Attachment;
+use crate::leases::Hold;
+use crate::{Catalog, Result};
 
 async fn catalog() -> Catalog {
     Catalog::connect(&crate::testing::database().await.unwrap()).await.unwrap()
@@ -33,6 +37,52 @@ fn delete(bucket: BucketId, key: &str, target: Option<Rank>) -> Change {
 
 async fn apply(catalog: &Catalog, changes: &[Change]) -> Vec<Result<Applied, Refusal>> {
     catalog.apply_changes(&changes.iter().collect::<Vec<_>>(), &[]).await.unwrap()
+}
+
+async fn hold(catalog: &Catalog) -> Hold {
+    let (lease, lifetime) = (Uuid::now_v7(), Duration::from_secs(600));
+    catalog.take_lease(lease, lifetime).await.unwrap();
+    let tick = catalog.renew_lease(lease, 0, lifetime).await.unwrap().unwrap();
+    Hold { lease, tick, operation: Arc::new(()) }
+}
+
+async fn put_plainly(catalog: &Catalog, hold: &Hold, changes: &[Change]) -> Result<Option<Applied>> {
+    let empty = |change: &Change| Attachment {
+        id: change.version.content.unwrap_or_default(),
+        hold: hold.clone(),
+        extents: Vec::new(),
+        blobs: Vec::new(),
+    };
+    let contents: Vec<_> = changes.iter().map(empty).collect();
+    catalog.put_objects(&changes.iter().collect::<Vec<_>>(), &contents.iter().collect::<Vec<_>>()).await
+}
+
+#[tokio::test]
+async fn the_short_way_writes_nothing_if_any_put_needs_a_decision() {
+    let catalog = catalog().await;
+    let (hold, plain) = (hold(&catalog).await, bucket(&catalog, "plain", false).await);
+    let (versioned, limited) = (bucket(&catalog, "kept", true).await, bucket(&catalog, "full", false).await);
+    let quota = Quota { bytes: Some(10), objects: None };
+    catalog.configure_bucket(limited, Setting::Quota(quota)).await.unwrap();
+    let first = || put(plain, "first", "a", 1);
+    for second in [
+        first(),
+        put(versioned, "second", "b", 1),
+        put(limited, "second", "b", 1),
+        put(BucketId::MAX, "second", "b", 1),
+        Change { if_none_match: Some(Vec::new()), ..put(plain, "second", "b", 1) },
+        delete(plain, "second", None),
+    ] {
+        assert!(put_plainly(&catalog, &hold, &[first(), second]).await.unwrap().is_none());
+    }
+    let lapsed = Hold { lease: Uuid::now_v7(), ..hold.clone() };
+    assert!(put_plainly(&catalog, &lapsed, &[first()]).await.is_err());
+    catalog.set_owner_quota("ada", quota).await.unwrap();
+    assert!(put_plainly(&catalog, &hold, &[first()]).await.unwrap().is_none());
+    assert_eq!(catalog.execute("SELECT FROM versions", &[]).await.unwrap(), 0);
+
+    catalog.set_owner_quota("ada", Quota { bytes: None, objects: None }).await.unwrap();
+    assert!(put_plainly(&catalog, &hold, &[first()]).await.unwrap().is_some());
 }
 
 #[tokio::test]

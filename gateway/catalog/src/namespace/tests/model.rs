@@ -1,6 +1,6 @@
 //! Random batches of changes, checked with every listing against a model in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -112,6 +112,7 @@ async fn listed_in_pages(catalog: &Catalog, bucket: BucketId, history: bool, sca
 #[tokio::test]
 async fn batches_and_listings_agree_with_a_model() {
     let catalog = catalog().await;
+    let hold = hold(&catalog).await;
     for seed in 0..3 {
         let mut rng = StdRng::seed_from_u64(seed);
         let name = format!("seed-{seed}");
@@ -128,6 +129,13 @@ async fn batches_and_listings_agree_with_a_model() {
             let changes: Vec<_> = (0..count).map(|_| random_change(&mut rng, id, &keys, &model)).collect();
             for (change, outcome) in changes.iter().zip(apply(&catalog, &changes).await) {
                 follow(&mut model, versioning, change, outcome);
+            }
+            let distinct: BTreeSet<_> = keys.sample(&mut rng, count).collect();
+            let puts: Vec<_> = distinct.into_iter().map(|key| put(id, key, "plain", round)).collect();
+            let applied = put_plainly(&catalog, &hold, &puts).await.unwrap();
+            assert_eq!(applied.is_some(), versioning == Versioning::Off);
+            if let Some(applied) = applied {
+                puts.iter().for_each(|change| follow(&mut model, versioning, change, Ok(applied)));
             }
             for history in [false, true, false, true] {
                 let (prefix, after) = (text(&mut rng, 0..2), text(&mut rng, 0..3));
