@@ -131,19 +131,15 @@ impl Catalog {
         Ok(self.heartbeat.get().await?)
     }
 
-    pub(crate) async fn lookup_client(&self) -> Result<Client> {
-        Ok(self.lookups.get().await?)
-    }
-
     /// Runs one prepared statement as a transaction, again if it loses a deadlock.
     pub(crate) async fn query(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         // Boxed, or each request's future would be the larger for every query that it might make.
-        Box::pin(async {
-            let client = self.client().await?;
-            let statement = client.prepare_cached(sql).await?;
-            retry_contended(|| async { Ok(client.query(&statement, params).await?) }).await
-        })
-        .await
+        Box::pin(query_in(&self.pool, sql, params)).await
+    }
+
+    /// The same on the lookups' own connections, which plan [`BY_INDEX`].
+    pub(crate) async fn query_by_index(&self, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
+        query_in(&self.lookups, sql, params).await
     }
 
     pub(crate) async fn query_opt(&self, sql: &str, params: Params<'_>) -> Result<Option<Row>> {
@@ -166,6 +162,18 @@ impl Catalog {
 impl std::fmt::Debug for Catalog {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Catalog").finish_non_exhaustive()
+    }
+}
+
+async fn query_in(pool: &Pool, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
+    let client = pool.get().await?;
+    let attempt = || async { Ok(client.query(&client.prepare_cached(sql).await?, params).await?) };
+    match retry_contended(attempt).await {
+        Err(error) if error.may_be_stale_statement() => {
+            client.statement_cache.clear();
+            retry_contended(attempt).await
+        }
+        outcome => outcome,
     }
 }
 

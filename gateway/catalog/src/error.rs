@@ -40,6 +40,12 @@ impl Error {
     pub fn rolled_back(&self) -> bool {
         matches!(self, Self::Contended { .. } | Self::LeaseLapsed | Self::Rejected { code: Some(_), .. })
     }
+
+    /// What Postgres says when a migration or a restore has replaced a type that a prepared statement names.
+    pub(crate) fn may_be_stale_statement(&self) -> bool {
+        let Self::Rejected { code: Some(code), .. } = self else { return false };
+        matches!(code.code().get(..2), Some("0A" | "42" | "XX"))
+    }
 }
 
 impl From<tokio_postgres::Error> for Error {

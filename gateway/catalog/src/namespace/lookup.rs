@@ -53,11 +53,9 @@ impl Catalog {
         let keys: Vec<_> = lookups.iter().map(|lookup| lookup.key.map(str::as_bytes)).collect();
         let ranks: Vec<_> = lookups.iter().map(|lookup| lookup.rank).collect();
         let extents: Vec<_> = lookups.iter().map(|lookup| lookup.with_extents).collect();
-        let client = self.lookup_client().await?;
-        let statement = client.prepare_cached(LOOK_UP).await?;
         let mut answers: Vec<_> = lookups.iter().map(|_| None).collect();
         for row in
-            client.query(&statement, &[&names, &known, &keys, &ranks, &extents, &with_manifests]).await?
+            self.query_by_index(LOOK_UP, &[&names, &known, &keys, &ranks, &extents, &with_manifests]).await?
         {
             let answer = answers.get_mut(row.count(0)? as usize - 1).ok_or_else(|| malformed("lookup"))?;
             let found: Option<Rank> = row.try_get(4)?;

@@ -86,6 +86,31 @@ async fn the_short_way_writes_nothing_if_any_put_needs_a_decision() {
 }
 
 #[tokio::test]
+async fn prepared_statements_outlive_their_types_as_in_a_restore() {
+    const REPLACE_TYPES: &str = "DO $$
+        DECLARE
+            body text := pg_get_functiondef('put_objects'::regproc);
+            statements text[] := ARRAY(
+                SELECT format('CREATE TYPE %s AS (%s)', attrelid::regclass,
+                    string_agg(format('%I %s', attname, atttypid::regtype), ', ' ORDER BY attnum))
+                FROM pg_attribute WHERE attrelid IN ('extent'::regclass, 'plain_put'::regclass) GROUP BY attrelid);
+        BEGIN
+            DROP TYPE extent, plain_put CASCADE;
+            EXECUTE array_to_string(statements || body, ';');
+        END $$";
+    let catalog = catalog().await;
+    let (hold, id) = (hold(&catalog).await, bucket(&catalog, "plain", false).await);
+    let ask =
+        Lookup { bucket: "plain", known_revision: None, key: Some("k"), rank: None, with_extents: true };
+    for etag in ["before", "after"] {
+        put_plainly(&catalog, &hold, &[put(id, "k", etag, 0)]).await.unwrap().unwrap();
+        let found = catalog.look_up(&[ask], false).await.unwrap().remove(0).unwrap();
+        assert_eq!(found.version.unwrap().etag, etag);
+        catalog.execute(REPLACE_TYPES, &[]).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn no_statement_gets_round_a_lock() {
     let catalog = catalog().await;
     let id = bucket(&catalog, "vault", true).await;
