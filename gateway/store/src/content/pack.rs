@@ -21,7 +21,7 @@ use crate::{Error, Operation, Result, Store};
 pub const SMALL_OBJECT: u64 = 128 << 10;
 const FULL_BYTES: usize = 4 << 20;
 const FULL_MEMBERS: usize = 256;
-/// The longest that an object waits for writers who are busy, and may be stuck on a backend.
+/// The longest that an object waits for other writers, who may be stuck on a backend or only trickle in.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 /// The longest gap between arrivals that still counts as arriving together.
 const LONGEST_GAP: Duration = Duration::from_millis(3);
@@ -90,14 +90,14 @@ async fn gather(mut arrivals: mpsc::UnboundedReceiver<Waiting>) {
             crowd.size = 0;
         }
         let mut pack = vec![first];
-        while bytes < FULL_BYTES && pack.len() < FULL_MEMBERS {
+        while bytes < FULL_BYTES && pack.len() < FULL_MEMBERS && opened.elapsed() < LONGEST_WAIT {
             crowd.size = crowd.size.max(crowd.busy() + pack.len());
             let arrival = match arrivals.try_recv() {
                 Ok(arrival) => arrival,
                 Err(_) if pack.len() >= crowd.goal() => break,
                 Err(_) => match timeout(LONGEST_GAP, arrivals.recv()).await {
                     Ok(Some(arrival)) => arrival,
-                    Err(_) if crowd.busy() > 0 && opened.elapsed() < LONGEST_WAIT => continue,
+                    Err(_) if crowd.busy() > 0 => continue,
                     _ => {
                         crowd.size = pack.len();
                         break;
