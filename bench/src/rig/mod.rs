@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 pub use client::{BUCKET, Connection, Request, Target};
 pub use gateway::{Gateway, Setup};
-pub use load::Batch;
+pub use load::{Batch, Timing};
 pub use process::{Process, free_address, output};
 use rand::Rng;
 pub use report::{Goal, Output, Row};

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{ONE_STREAM, SMALL, STREAMS, TINY, Workload, discard, nginx};
+use super::{ONE_STREAM, SMALL, STREAMS, TINY, Workload, discard, nginx, put_in_touched_memory};
 use crate::codec::hash::openssl_md5;
 use crate::rig::{Goal, MEMORY, MIB, Output, Row, median, scratch};
 
@@ -33,9 +33,11 @@ pub async fn run(arguments: &Arguments) -> Result<()> {
         let (mut rounds, mut unit) = (Vec::<[[f64; 2]; 2]>::new(), "");
         for _ in 0..arguments.rounds {
             let batch = workload.batch();
-            let (put, get) = (batch.put(&gateway.s3).await?, batch.get(&gateway.s3).await?);
+            let (put, get) =
+                (put_in_touched_memory(&batch, &gateway.s3).await?, batch.get(&gateway.s3).await?);
             discard(&gateway, &batch).await?;
-            let (floor_put, floor_get) = (batch.put(&floor).await?, batch.get(&floor).await?);
+            let (floor_put, floor_get) =
+                (put_in_touched_memory(&batch, &floor).await?, batch.get(&floor).await?);
             batch.delete(&floor).await?;
             unit = batch.speed(&put).1;
             let mut round =

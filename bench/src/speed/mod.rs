@@ -7,11 +7,12 @@ pub mod repair;
 pub mod syncs;
 pub mod variants;
 
+use std::io::Write;
 use std::path::Path;
 
 use anyhow::Result;
 
-use crate::rig::{Batch, Gateway, KIB, MIB, Setup};
+use crate::rig::{Batch, Gateway, KIB, MEMORY, MIB, Setup, Target, Timing};
 
 #[derive(Clone, Copy)]
 struct Workload {
@@ -40,6 +41,17 @@ impl Workload {
 async fn start(folder: &Path, config: &str) -> Result<Gateway> {
     let config = format!("{config}\n[upkeep]\ndelete_grace = \"0s\"\n");
     Gateway::start(folder, Setup { config: &config, ..Setup::default() }).await
+}
+
+/// A hypervisor may take back a guest's free pages within seconds, and to touch them again costs more than
+/// the rest of a large PUT. So the room that a batch will need on the tmpfs is filled and freed just before.
+async fn put_in_touched_memory(batch: &Batch, target: &Target) -> Result<Timing> {
+    let mut file = tempfile::tempfile_in(MEMORY)?;
+    for _ in 0..2 * batch.paths.len() {
+        file.write_all(&batch.body)?;
+    }
+    drop(file);
+    batch.put(target).await
 }
 
 async fn discard(gateway: &Gateway, batch: &Batch) -> Result<()> {

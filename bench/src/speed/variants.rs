@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::{ONE_STREAM, STREAMS, discard};
+use super::{ONE_STREAM, STREAMS, discard, put_in_touched_memory};
 use crate::rig::{Gateway, Goal, MEMORY, Output, Row, median, scratch};
 
 const SEALED: &str = "[class.STANDARD]\ndata = 4\nparity = 2\nsealed = true";
@@ -35,7 +35,8 @@ async fn sealing(plain: &Gateway, sealed: Gateway, rounds: usize) -> Result<Vec<
         for _ in 0..rounds {
             let batch = workload.batch();
             for (gateway, speeds) in [&sealed, plain].into_iter().zip(&mut speeds) {
-                let timings = [batch.put(&gateway.s3).await?, batch.get(&gateway.s3).await?];
+                let timings =
+                    [put_in_touched_memory(&batch, &gateway.s3).await?, batch.get(&gateway.s3).await?];
                 speeds.push(timings.map(|timing| batch.speed(&timing).0));
                 discard(gateway, &batch).await?;
             }
