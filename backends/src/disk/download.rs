@@ -25,20 +25,30 @@ pub(super) async fn get(root: Arc<Root>, path: &Path, range: Range<u64>) -> Resu
     {
         return Ok(stream::iter([Ok(bytes)]).boxed());
     }
-    let path = path.clone();
+    let (path, piece) = (path.clone(), buffer_for(&range));
     let (first, rest) = blocking(move || {
-        let read = || Reading { file: root.open_file(&path)?, range }.next_piece();
+        let read = || Reading { file: root.open_file(&path)?, range }.next_piece(piece);
         read().map_err(|error| root.doubt_missing(&path, error))
     })
     .await?;
     let rest = stream::try_unfold(rest, |reading| async {
         let Some(reading) = reading else { return Ok(None) };
-        blocking(|| reading.next_piece()).await.map(Some)
+        let piece = buffer_for(&reading.range);
+        blocking(|| reading.next_piece(piece)).await.map(Some)
     });
     Ok(stream::iter([Ok(first)])
         .chain(rest)
         .try_filter(|piece| std::future::ready(!piece.is_empty()))
         .boxed())
+}
+
+fn piece_len(range: &Range<u64>) -> usize {
+    range.end.saturating_sub(range.start).min(PIECE_LEN) as usize
+}
+
+/// Called before a hop: the allocator would keep memory aside for each of hundreds of blocking threads.
+fn buffer_for(range: &Range<u64>) -> Vec<u8> {
+    Vec::with_capacity(piece_len(range))
 }
 
 /// What is left of a range of an open file.
@@ -49,9 +59,8 @@ struct Reading {
 
 impl Reading {
     /// Reads the next piece, and closes the file if that was the last.
-    fn next_piece(mut self) -> Result<(Bytes, Option<Self>)> {
-        let wanted = self.range.end.saturating_sub(self.range.start).min(PIECE_LEN) as usize;
-        let mut piece = Vec::with_capacity(wanted);
+    fn next_piece(mut self, mut piece: Vec<u8>) -> Result<(Bytes, Option<Self>)> {
+        let wanted = piece_len(&self.range);
         while piece.len() < wanted {
             let offset = self.range.start + piece.len() as u64;
             let read = retry_on_intr(|| rustix::io::pread(&self.file, spare_capacity(&mut piece), offset));
