@@ -25,8 +25,10 @@ const FULL_MEMBERS: usize = 256;
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 /// The longest gap between arrivals that still counts as arriving together.
 const LONGEST_GAP: Duration = Duration::from_millis(3);
-/// A pack that takes longer than this to write is waiting for disks or networks, not for the processor.
-const SLOW_WRITE: Duration = Duration::from_millis(5);
+/// Roughly what a busy processor takes to hash, code and copy a KiB.
+const WORK_FOR_KIB: Duration = Duration::from_micros(5);
+/// A pack whose write takes this much longer than that is waiting for disks or networks.
+const SLOW_WRITE: Duration = Duration::from_millis(1);
 
 pub(super) struct Member {
     pub store: Arc<Store>,
@@ -82,8 +84,8 @@ async fn gather(mut arrivals: mpsc::UnboundedReceiver<Waiting>) {
                 None => return writing.detach_all(),
             },
         };
-        while let Some(Ok(took)) = writing.try_join_next() {
-            crowd.write_time = (3 * crowd.write_time + took) / 4;
+        while let Some(Ok(waited)) = writing.try_join_next() {
+            crowd.write_wait = (7 * crowd.write_wait + waited) / 8;
         }
         let (opened, mut bytes) = (Instant::now(), first.0.stored.len());
         if crowd.seen.is_none_or(|seen| opened > seen + LONGEST_WAIT) {
@@ -124,7 +126,7 @@ struct Crowd {
     size: usize,
     seen: Option<Instant>,
     presence: Presence,
-    write_time: Duration,
+    write_wait: Duration,
 }
 
 impl Crowd {
@@ -135,19 +137,20 @@ impl Crowd {
     /// Where syncs are dear, all share one pack. Otherwise two halves take turns, so that one is
     /// received while the other commits.
     fn goal(&self) -> usize {
-        if self.write_time > SLOW_WRITE { self.size } else { self.size / 2 }
+        if self.write_wait > SLOW_WRITE { self.size } else { self.size / 2 }
     }
 }
 
-/// Returns how long it took.
+/// Returns how long it waited for the backends.
 async fn write(pack: Vec<Waiting>, presences: Vec<Presence>) -> Duration {
-    let started = Instant::now();
+    let (started, bytes) =
+        (Instant::now(), pack.iter().map(|(member, _)| member.stored.len()).sum::<usize>());
     let (members, answers): (Vec<Member>, Vec<_>) = pack.into_iter().unzip();
     match write_members(members, presences).await {
         Ok(packed) => answers.into_iter().zip(packed).for_each(|(to, packed)| drop(to.send(Ok(packed)))),
         Err(error) => answers.into_iter().for_each(|to| drop(to.send(Err(error.clone())))),
     }
-    started.elapsed()
+    started.elapsed().saturating_sub(WORK_FOR_KIB * (bytes >> 10) as u32)
 }
 
 async fn write_members(members: Vec<Member>, presences: Vec<Presence>) -> Result<Vec<Packed>> {
