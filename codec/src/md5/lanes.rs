@@ -52,8 +52,8 @@ pub fn update_many(streams: &mut [(&mut Md5, &[u8])]) {
         if busy == 0 {
             return;
         }
-        // SAFETY: no more lanes are busy than `lanes()` found.
-        unsafe { advance(&mut lanes[..busy]) };
+        // SAFETY: `lanes()` found this width.
+        unsafe { advance(width, &mut lanes[..busy]) };
         for at in (0..busy).rev() {
             if lanes[at].blocks.is_empty() {
                 streams[lanes[at].stream].0.state = lanes[at].state;
@@ -64,20 +64,20 @@ pub fn update_many(streams: &mut [(&mut Md5, &[u8])]) {
     }
 }
 
-/// Hashes until one of the lanes runs out, with the narrowest code that takes them all.
+/// Hashes until one of the lanes runs out. AVX-512 has the shorter round even when most of its lanes are idle.
 ///
 /// # Safety
 ///
-/// More than 2 lanes need AVX2, and more than 8 need AVX-512.
-unsafe fn advance(lanes: &mut [Lane]) {
+/// A width of 8 needs AVX2, and one of 16 needs AVX-512.
+unsafe fn advance(width: usize, lanes: &mut [Lane]) {
     // SAFETY: passed on from the caller.
     unsafe {
-        match lanes.len() {
-            1 => advance_with(scalar::compress::<1>, lanes),
+        match (width, lanes.len()) {
+            (_, 1) => advance_with(scalar::compress::<1>, lanes),
             #[cfg(target_arch = "x86_64")]
-            3..=8 => advance_with(super::x86::compress_avx2, lanes),
+            (8, 3..) => advance_with(super::x86::compress_avx2, lanes),
             #[cfg(target_arch = "x86_64")]
-            9.. => advance_with(super::x86::compress_avx512, lanes),
+            (16, 3..) => advance_with(super::x86::compress_avx512, lanes),
             _ => advance_with(scalar::compress::<2>, lanes),
         }
     }
@@ -107,11 +107,21 @@ fn agrees_with_scalar(width: usize) -> bool {
     let fresh = |stream: usize| Lane { stream, state: [stream as u32; 4], blocks: &blocks[stream..][..2] };
     let mut lanes: Vec<Lane> = (0..width).map(fresh).collect();
     // SAFETY: the caller has detected the instruction set for this width.
-    unsafe { advance(&mut lanes) };
+    unsafe { advance(width, &mut lanes) };
     lanes.iter().all(|lane| {
         let Lane { state, blocks, .. } = fresh(lane.stream);
         let mut expected = [state];
         scalar::compress(&mut expected, [blocks]);
         expected == [lane.state]
     })
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    /// A machine with AVX-512 would not otherwise run this code.
+    #[test]
+    fn eight_lanes_agree_with_scalar_where_they_can_run() {
+        let has_avx2 = is_x86_feature_detected!("avx2");
+        assert!(super::agrees_with_scalar(if has_avx2 { 8 } else { 2 }));
+    }
 }
