@@ -116,7 +116,7 @@ async fn gather(mut arrivals: mpsc::UnboundedReceiver<Waiting>) {
         }
         crowd.seen = Some(Instant::now());
         let presences = vec![crowd.presence.clone(); pack.len()];
-        writing.spawn(write(pack, presences));
+        writing.spawn(write(pack, bytes, presences));
     }
 }
 
@@ -142,9 +142,8 @@ impl Crowd {
 }
 
 /// Returns how long it waited for the backends.
-async fn write(pack: Vec<Waiting>, presences: Vec<Presence>) -> Duration {
-    let (started, bytes) =
-        (Instant::now(), pack.iter().map(|(member, _)| member.stored.len()).sum::<usize>());
+async fn write(pack: Vec<Waiting>, bytes: usize, presences: Vec<Presence>) -> Duration {
+    let started = Instant::now();
     let (members, answers): (Vec<Member>, Vec<_>) = pack.into_iter().unzip();
     match write_members(members, presences).await {
         Ok(packed) => answers.into_iter().zip(packed).for_each(|(to, packed)| drop(to.send(Ok(packed)))),

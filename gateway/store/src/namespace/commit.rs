@@ -17,8 +17,6 @@ struct Pending {
     change: Change,
     /// Travels with the batch, so that it is settled even if its caller has gone.
     content: Option<(Staged, Attachment)>,
-    /// As far as the gateway can tell. The catalog decides.
-    is_plain: bool,
 }
 
 pub(super) struct Commits {
@@ -29,17 +27,17 @@ pub(super) struct Commits {
 
 impl Commits {
     pub(super) fn new(catalog: Catalog) -> Self {
-        let start = |catalog: Catalog| {
+        let start = |catalog: Catalog, is_plain: bool| {
             Batcher::new(LANES, BATCH, move |batch| {
                 let catalog = catalog.clone();
-                async move { Ok(commit(&catalog, batch).await) }
+                async move { Ok(commit(&catalog, batch, is_plain).await) }
             })
         };
-        Self { plain_puts: start(catalog.clone()), others: start(catalog) }
+        Self { plain_puts: start(catalog.clone(), true), others: start(catalog, false) }
     }
 
     pub(super) async fn apply(&self, change: Change) -> Result<Applied> {
-        self.others.call(Pending { change, content: None, is_plain: false }).await?
+        self.others.call(Pending { change, content: None }).await?
     }
 
     /// Applies a change that brings bytes, and also returns their content id.
@@ -57,24 +55,27 @@ impl Commits {
         let is_plain =
             bucket.versioning == Versioning::Off && !bucket.has_quota && change.is_plain_put(&attachment);
         let batcher = if is_plain { &self.plain_puts } else { &self.others };
-        Ok((batcher.call(Pending { change, content: Some((staged, attachment)), is_plain }).await??, id))
+        Ok((batcher.call(Pending { change, content: Some((staged, attachment)) }).await??, id))
     }
 }
 
-async fn send(catalog: &Catalog, batch: &[Pending]) -> strew_catalog::Result<Vec<Result<Applied, Refusal>>> {
+/// `is_plain` is as far as the gateway can tell. The catalog decides.
+async fn send(
+    catalog: &Catalog,
+    batch: &[Pending],
+    is_plain: bool,
+) -> strew_catalog::Result<Vec<Result<Applied, Refusal>>> {
     let changes: Vec<_> = batch.iter().map(|pending| &pending.change).collect();
     let contents: Vec<_> = batch.iter().filter_map(|pending| Some(&pending.content.as_ref()?.1)).collect();
-    if batch.iter().all(|pending| pending.is_plain)
-        && let Some(applied) = catalog.put_objects(&changes, &contents).await?
-    {
+    if is_plain && let Some(applied) = catalog.put_objects(&changes, &contents).await? {
         return Ok(vec![Ok(applied); batch.len()]);
     }
     catalog.apply_changes(&changes, &contents).await
 }
 
-async fn commit(catalog: &Catalog, batch: Vec<Pending>) -> Vec<Result<Applied>> {
+async fn commit(catalog: &Catalog, batch: Vec<Pending>, is_plain: bool) -> Vec<Result<Applied>> {
     let mut answers = Vec::with_capacity(batch.len());
-    match send(catalog, &batch).await {
+    match send(catalog, &batch, is_plain).await {
         Ok(outcomes) => {
             for (pending, outcome) in batch.into_iter().zip(outcomes) {
                 answers.push(outcome.map_err(|refusal| pending.refused(refusal.into())));
@@ -83,7 +84,7 @@ async fn commit(catalog: &Catalog, batch: Vec<Pending>) -> Vec<Result<Applied>> 
         // One change may be to blame, as when its lease has lapsed, so each gets a try of its own.
         Err(error) if error.rolled_back() && batch.len() > 1 => {
             for pending in batch {
-                answers.extend(Box::pin(commit(catalog, vec![pending])).await);
+                answers.extend(Box::pin(commit(catalog, vec![pending], is_plain)).await);
             }
         }
         Err(error) if error.rolled_back() => {
