@@ -569,7 +569,7 @@ CREATE TYPE plain_put AS (
     checksum text, details text, tags text, acl text, seal text, blob uuid, start bigint, length bigint
 );
 
--- The common case, in a fixed number of statements: plain puts of distinct keys. `touched` are their buckets,
+-- The common case, with no statement for each key: plain puts of distinct keys. `touched` are their buckets,
 -- ascending. Returns the objects' time, or NULL, having written nothing, if a bucket is gone or has
 -- versioning or a quota.
 CREATE FUNCTION put_objects(touched integer[], puts plain_put[], operations jsonb, new_blobs jsonb)

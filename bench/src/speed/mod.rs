@@ -43,8 +43,8 @@ async fn start(folder: &Path, config: &str) -> Result<Gateway> {
     Gateway::start(folder, Setup { config: &config, ..Setup::default() }).await
 }
 
-/// A hypervisor may take back a guest's free pages within seconds, and to touch them again costs more than
-/// the rest of a large PUT. So the room that a batch will need on the tmpfs is filled and freed just before.
+/// A hypervisor may take back a guest's free pages within seconds, and to touch them again slows a large
+/// PUT. So the room that a batch will need on the tmpfs is filled and freed just before.
 async fn put_in_touched_memory(batch: &Batch, target: &Target) -> Result<Timing> {
     let mut file = tempfile::tempfile_in(MEMORY)?;
     for _ in 0..2 * batch.paths.len() {
